@@ -1,0 +1,130 @@
+"""Time to a relative gap on l1 problems, beside specialised solvers and toolboxes."""
+
+import argparse
+import sys
+import warnings
+from dataclasses import replace
+from functools import partial
+from importlib.metadata import version
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks._l1_cases import cases
+from benchmarks._l1_solvers import BY_TOLERANCE, BY_TRACE, PEERS, TOOLBOXES, ours
+from benchmarks._report import hardware, publish, table
+from benchmarks._timing import fastest, speedup, time_by_tolerance, time_by_trace
+
+GAPS = {"1e-4": 1e-4, "1e-9": 1e-9}
+SOLVERS = [*BY_TOLERANCE, *BY_TRACE]
+RIVALS = {"fastest peer": PEERS, "FISTA": ["FISTA"], "fastest toolbox": TOOLBOXES}
+TARGETS = {"1e-4": "1 over the peers", "1e-9": "3 (worst 0.67) and 20 over toolboxes"}
+
+
+def measure(case, optimum, solvers, thread_counts, cap):
+    """Return ``{(gap, threads): {solver: Timing}}`` for one case."""
+
+    def gap(point):
+        return case.objective(point) / optimum - 1
+
+    targets = list(GAPS.values())
+    results = {(name, threads): {} for threads in thread_counts for name in GAPS}
+    for solver in solvers:
+        timings = None
+        if solver in BY_TOLERANCE:
+            # Compile, and fill caches, here: the timed forks inherit both.
+            easy = replace(case, weight=0.9 * case.largest_weight())
+            BY_TOLERANCE[solver](easy, 1e-3)
+            _ = case.row_major
+        for threads in thread_counts:
+            with threadpool_limits(threads):
+                if solver in BY_TRACE:
+                    iterate = partial(BY_TRACE[solver], case)
+                    timings = time_by_trace(iterate, gap, targets, cap)
+                else:
+                    solve = partial(BY_TOLERANCE[solver], case)
+                    timings = time_by_tolerance(solve, gap, targets, cap, timings)
+            for name, timing in zip(GAPS, timings, strict=True):
+                results[name, threads][solver] = timing
+    return results
+
+
+def pairs(rows, rivals):
+    """Our timing and the fastest rival's in each row, if both were run."""
+    return [
+        (row["ours"], fastest([row[name] for name in rivals if name in row]))
+        for row in rows
+        if "ours" in row and row.keys() & set(rivals)
+    ]
+
+
+def ratio(rows, rivals):
+    found = pairs(rows, rivals)
+    return speedup(found) if found else "-"
+
+
+def worst_case(rows):
+    if not pairs(rows.values(), PEERS):
+        return "-"
+
+    def lead(name):
+        mine, theirs = pairs([rows[name]], PEERS)[0]
+        return mine.reached * theirs.seconds / mine.seconds
+
+    name = min(rows, key=lead)
+    return f"{ratio([rows[name]], PEERS)} ({name})"
+
+
+def report(results, solvers, cap):
+    """Format ``{case: {(gap, threads): {solver: Timing}}}``."""
+    settings = sorted(next(iter(results.values())), key=lambda key: GAPS[key[0]])
+    summary, details = [], []
+    for gap, threads in settings:
+        rows = {name: result[gap, threads] for name, result in results.items()}
+        means = [ratio(rows.values(), rivals) for rivals in RIVALS.values()]
+        summary.append([gap, threads, *means, worst_case(rows), TARGETS[gap]])
+        lines = [
+            [name, *row.values(), ratio([row], PEERS), ratio([row], TOOLBOXES)]
+            for name, row in rows.items()
+        ]
+        details += [
+            f"Milliseconds to a relative gap of {gap}, threads: {threads}.",
+            table(["case", *solvers, "peer / ours", "toolbox / ours"], lines),
+        ]
+    packages = ", ".join(f"{name} {version(name)}" for name in [*PEERS, *TOOLBOXES])
+    header = ["gap", "threads", *RIVALS, "worst case against peers", "target"]
+    return "\n\n".join(
+        [
+            f"{hardware()}; {packages}.",
+            f"Their time over ours, as a geometric mean of {len(results)} cases. "
+            f"Runs are stopped after {cap:g} s; `>` marks a lower bound.",
+            table(header, summary),
+            *details,
+        ]
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", help="folder with the real data sets")
+    parser.add_argument("--write", help="document whose tables are replaced")
+    parser.add_argument("--cases", nargs="+", default=(), help="as tall or sms/100")
+    parser.add_argument("--solvers", nargs="+", default=SOLVERS, choices=SOLVERS)
+    parser.add_argument("--threads", nargs="+", default=[1, 2], type=int)
+    parser.add_argument("--cap", default=2.0, type=float, help="seconds for one run")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")  # the harness judges convergence itself
+
+    results = {}
+    for case in cases(options.data, options.cases):
+        print(case.name, file=sys.stderr, flush=True)
+        optimum = case.certify(ours(case, 1e-11))
+        results[case.name] = measure(
+            case, optimum, options.solvers, options.threads, options.cap
+        )
+    if not results:
+        parser.error("no such case; the real data sets need --data")
+    publish("l1", report(results, options.solvers, options.cap), options.write)
+
+
+if __name__ == "__main__":
+    main()
