@@ -1,0 +1,206 @@
+"""The sphere, oblique and Stiefel manifolds, cut down to a support."""
+
+import abc
+import functools
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_prox.manifolds._orthonormality import (
+    fold,
+    gram_root,
+    has_whole_rows,
+    orthonormalize,
+    unpack,
+)
+
+_EPSILON = np.finfo(float).eps
+
+
+class ManifoldOnSupport(Manifold):
+    r"""The matrices that satisfy quadratic constraints and vanish off a support.
+
+    A point is the vector ``matrix[support]``. The normal space at :math:`X` is the
+    set of :math:`X \Lambda` cut down to the support, where the multiplier
+    :math:`\Lambda` is diagonal for unit columns and symmetric for orthonormal ones.
+    The metric is the Euclidean one, so with :math:`P` the tangent projection and
+    :math:`\Lambda` the multiplier of the normal part of :math:`\nabla f`,
+
+    .. math::
+
+        \operatorname{Hess} f[V] = P(\nabla^2 f[V] - V \Lambda).
+
+    Args:
+        name: The name of the whole manifold.
+        support: Boolean matrix of the entries that may be non-zero.
+        point: A point of the manifold.
+    """
+
+    def __init__(self, name: str, support: np.ndarray, point: np.ndarray) -> None:
+        # The base class wants the dimension now; here it is found on demand.
+        super().__init__(f"{name} on {point.size} of {support.size} entries", 0)
+        self.support = support
+        self._entries = np.flatnonzero(support)
+        self._point = point
+
+    @abc.abstractmethod
+    def _multiplier(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """The multiplier of the normal vector nearest to ``vector``."""
+
+    @abc.abstractmethod
+    def _times(self, vector: np.ndarray, multiplier: np.ndarray) -> np.ndarray:
+        """The product of a matrix and a multiplier, cut down to the support."""
+
+    @abc.abstractmethod
+    def _restore(self, vector: np.ndarray) -> np.ndarray | None:
+        """A point of the manifold near ``vector``, or None if none is found."""
+
+    def embed(self, vector: np.ndarray) -> np.ndarray:
+        """The matrix that has the entries ``vector`` on the support."""
+        matrix = np.zeros(self.support.size)
+        matrix[self._entries] = vector
+        return matrix.reshape(self.support.shape)
+
+    def coordinates(self, matrix: np.ndarray) -> np.ndarray:
+        """The entries of ``matrix`` on the support."""
+        return matrix.take(self._entries)
+
+    @property
+    def typical_dist(self) -> float:
+        return float(np.sqrt(self.support.shape[1]))
+
+    def inner_product(
+        self,
+        point: np.ndarray,
+        tangent_vector_a: np.ndarray,
+        tangent_vector_b: np.ndarray,
+    ) -> float:
+        return tangent_vector_a @ tangent_vector_b
+
+    def norm(self, point: np.ndarray, tangent_vector: np.ndarray) -> float:
+        return float(np.linalg.norm(tangent_vector))
+
+    def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return vector - self._times(point, self._multiplier(point, vector))
+
+    to_tangent_space = projection
+    euclidean_to_riemannian_gradient = projection
+
+    def euclidean_to_riemannian_hessian(
+        self,
+        point: np.ndarray,
+        euclidean_gradient: np.ndarray,
+        euclidean_hessian: np.ndarray,
+        tangent_vector: np.ndarray,
+    ) -> np.ndarray:
+        multiplier = self._multiplier(point, euclidean_gradient)
+        curvature = self._times(tangent_vector, multiplier)
+        return self.projection(point, euclidean_hessian - curvature)
+
+    def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
+        """Step, then return along normal directions: a second-order retraction.
+
+        A step too long for that is halved until it is not.
+        """
+        while _EPSILON < np.linalg.norm(tangent_vector) < np.inf:
+            restored = self._restore(point + tangent_vector)
+            if restored is not None:
+                return restored
+            tangent_vector = tangent_vector / 2
+        return point
+
+    def transport(
+        self, point_a: np.ndarray, point_b: np.ndarray, tangent_vector_a: np.ndarray
+    ) -> np.ndarray:
+        return self.projection(point_b, tangent_vector_a)
+
+    def zero_vector(self, point: np.ndarray) -> np.ndarray:
+        return np.zeros_like(point)
+
+    def random_point(self) -> np.ndarray:
+        return self.retraction(self._point, self.random_tangent_vector(self._point))
+
+    def random_tangent_vector(self, point: np.ndarray) -> np.ndarray:
+        if self.dim == 0:
+            return self.zero_vector(point)
+        # Pymanopt's manifolds draw from the global generator, which users seed.
+        vector = self.projection(point, np.random.normal(size=point.size))  # noqa: NPY002
+        return vector / np.linalg.norm(vector)
+
+
+class ObliqueOnSupport(ManifoldOnSupport):
+    """The matrices with unit columns and a given support: a product of spheres.
+
+    Args:
+        support: Boolean matrix with an entry in every column; one column for a sphere.
+        point: The entries on the support of a matrix with unit columns.
+    """
+
+    def __init__(self, support: np.ndarray, point: np.ndarray) -> None:
+        name = "Sphere" if support.shape[1] == 1 else "Oblique manifold"
+        super().__init__(name, support, point)
+        self._columns = self._entries % support.shape[1]
+
+    @property
+    def dim(self) -> int:
+        return self._entries.size - self.support.shape[1]
+
+    def _multiplier(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return np.bincount(self._columns, point * vector)
+
+    def _times(self, vector: np.ndarray, multiplier: np.ndarray) -> np.ndarray:
+        return vector * multiplier[self._columns]
+
+    def _restore(self, vector: np.ndarray) -> np.ndarray | None:
+        norms = np.sqrt(self._multiplier(vector, vector))
+        return self._times(vector, 1 / norms) if norms.all() else None
+
+
+class StiefelOnSupport(ManifoldOnSupport):
+    """The matrices with orthonormal columns and a given support.
+
+    The constraints are dependent when, for one, two columns do not overlap. So the
+    multiplier is a least-squares solution, and the dimension is the size of the
+    support less the rank of the constraints at ``point``.
+
+    Args:
+        support: Boolean matrix of the entries that may be non-zero.
+        point: The entries on the support of a matrix with orthonormal columns.
+    """
+
+    def __init__(self, support: np.ndarray, point: np.ndarray) -> None:
+        super().__init__("Stiefel manifold", support, point)
+        self._whole_rows = has_whole_rows(support)
+        self._factored: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+
+    @functools.cached_property
+    def dim(self) -> int:
+        if self._whole_rows:
+            columns = self.support.shape[1]
+            return self._entries.size - columns * (columns + 1) // 2
+        return self._entries.size - self._factor(self._point)[1].shape[1]
+
+    def _factor(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The point as a matrix, and the :func:`gram_root` there.
+
+        All projections at one point share these, so the last ones are kept.
+        """
+        if self._factored is None or not np.array_equal(self._factored[0], point):
+            matrix = self.embed(point)
+            self._factored = point.copy(), matrix, gram_root(matrix, self.support)
+        return self._factored[1:]
+
+    def _multiplier(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        if self._whole_rows:  # A smaller Stiefel manifold: nothing to solve.
+            product = self.embed(point).T @ self.embed(vector)
+            return (product + product.T) / 2
+        matrix, root = self._factor(point)
+        packed = root @ (fold(matrix.T @ self.embed(vector)) @ root)
+        return unpack(packed, matrix.shape[1])
+
+    def _times(self, vector: np.ndarray, multiplier: np.ndarray) -> np.ndarray:
+        return self.coordinates(self.embed(vector) @ multiplier)
+
+    def _restore(self, vector: np.ndarray) -> np.ndarray | None:
+        matrix = orthonormalize(self.embed(vector), self.support)
+        return None if matrix is None else self.coordinates(matrix)

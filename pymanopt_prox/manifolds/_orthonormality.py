@@ -1,0 +1,143 @@
+r"""The constraints :math:`X^T X = I`, one for each pair of columns.
+
+A symmetric :math:`p \times p` multiplier :math:`\Lambda` is packed into the vector of
+its :math:`p (p + 1) / 2` distinct entries. :func:`unpack` and :func:`fold` are
+adjoint, so the Jacobian of the constraints is ``V -> fold(X.T @ V)`` and its adjoint
+is ``multiplier -> X @ unpack(multiplier)``.
+"""
+
+import functools
+
+import numpy as np
+
+_EPSILON = np.finfo(float).eps
+# Below this, an eigenvalue of a Gram matrix with unit diagonal counts as zero.
+_DEPENDENT = 1e-14
+_LARGEST_DEFECT = 1e-13
+_MAX_NEWTON_STEPS = 20
+
+
+@functools.lru_cache(maxsize=8)
+def pairs(columns: int) -> tuple[np.ndarray, ...]:
+    """The row and the column of each packed entry of a symmetric matrix."""
+    return np.triu_indices(columns)
+
+
+@functools.lru_cache(maxsize=8)
+def _pair_index(columns: int) -> np.ndarray:
+    """The position of each entry of a symmetric matrix in its packed form."""
+    first, second = pairs(columns)
+    index = np.empty((columns, columns), dtype=np.intp)
+    index[first, second] = index[second, first] = np.arange(first.size)
+    return index
+
+
+def unpack(multiplier: np.ndarray, columns: int) -> np.ndarray:
+    """The symmetric matrix with the given distinct entries."""
+    return multiplier[_pair_index(columns)]
+
+
+def fold(matrix: np.ndarray) -> np.ndarray:
+    """Pack a square matrix, adding each entry off the diagonal to its mirror image."""
+    return np.bincount(_pair_index(len(matrix)).ravel(), matrix.ravel())
+
+
+def defect(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The packed form of ``left.T @ right - I``."""
+    product = left.T @ right
+    product.flat[:: len(product) + 1] -= 1
+    return fold(product)
+
+
+def gram_matrix(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    r"""The matrix of :math:`\Lambda \mapsto X^T (W \circ X \Lambda)`, in packed form.
+
+    With the indicator of a support as ``weights``, this is the Gram matrix of the
+    gradients of the constraints within that support.
+    """
+    index = _pair_index(matrix.shape[1])
+    first, second = pairs(matrix.shape[1])
+    columns = np.ascontiguousarray(matrix.T)
+    products = columns[first]
+    products *= columns[second]
+    # Column j of the multiplier is mapped by the block X^T diag(W_j) X.
+    blocks = (weights.T @ products.T)[:, index]
+    positions = index[:, :, None] * first.size + index[:, None, :]
+    return np.bincount(positions.ravel(), blocks.ravel()).reshape(first.size, -1)
+
+
+def gram_root(matrix: np.ndarray, support: np.ndarray) -> np.ndarray:
+    """R such that R R^T is a generalised inverse of the constraints' Gram matrix.
+
+    It has one column for each independent constraint within the support.
+    """
+    gram, scales = _scaled_gram_matrix(matrix, support)
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > 10 * _DEPENDENT
+    return scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+
+
+def has_whole_rows(support: np.ndarray) -> bool:
+    """Whether all columns have the same support."""
+    return bool((support == support[:, :1]).all())
+
+
+def polar_factor(matrix: np.ndarray) -> np.ndarray | None:
+    """The nearest orthonormal matrix with the same zero rows, if there is one."""
+    rows = matrix.any(axis=1)
+    if np.count_nonzero(rows) < matrix.shape[1]:
+        return None
+    left, _, right = np.linalg.svd(matrix[rows], full_matrices=False)
+    factor = np.zeros(matrix.shape)
+    factor[rows] = left @ right
+    return factor
+
+
+def orthonormalize(matrix: np.ndarray, support: np.ndarray) -> np.ndarray | None:
+    r"""Make the columns of a matrix orthonormal without leaving a support.
+
+    The polar factor would fill in the zeros. This takes Newton steps
+    :math:`X \leftarrow X - (X \Lambda)|_\text{support}` instead, with the multiplier
+    that solves the linearised constraints.
+
+    Returns:
+        The orthonormal matrix, or None if the steps do not converge: a support need
+        not hold any.
+    """
+    if has_whole_rows(support):
+        return polar_factor(matrix)
+    weights, distance = support.astype(float), np.inf
+    for _ in range(_MAX_NEWTON_STEPS):
+        norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+        if not norms.all():
+            return None
+        matrix = matrix / norms
+        gram, scales = _scaled_gram_matrix(matrix, weights)
+        # Scaled, each residual is the distance to its own constraint.
+        residual = defect(matrix, matrix) / 2
+        previous, distance = distance, np.abs(scales * residual).max()
+        # Nearly dependent constraints can stall the steps short of rounding.
+        stalled = distance > 0.8 * previous and np.abs(residual).max() < _LARGEST_DEFECT
+        if distance <= 8 * _EPSILON or stalled:
+            return matrix
+        gram.flat[:: len(gram) + 1] += _DEPENDENT
+        multiplier = scales * np.linalg.solve(gram, scales * residual)
+        matrix = matrix - weights * (matrix @ unpack(multiplier, len(norms)))
+        # This saves the Gram matrix that would only confirm convergence.
+        if np.abs(scales * defect(matrix, matrix)).max() <= 16 * _EPSILON:
+            return matrix
+    return None
+
+
+def _scaled_gram_matrix(
+    matrix: np.ndarray, support: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Gram matrix of the constraints scaled to unit gradients, and the scales.
+
+    Columns that overlap only in small entries would otherwise look disjoint.
+    Disjoint ones get the scale zero.
+    """
+    gram = gram_matrix(matrix, support)
+    lengths = np.sqrt(gram.diagonal())
+    scales = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > _EPSILON)
+    return gram * scales * scales[:, None], scales
