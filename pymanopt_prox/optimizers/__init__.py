@@ -1,0 +1,21 @@
+"""Optimizers for composite problems, and Newton methods for smooth ones."""
+
+from pymanopt_prox._status import Status
+from pymanopt_prox.optimizers._alternating import AlternatingNewton
+from pymanopt_prox.optimizers._newton import Newton, NewtonCG
+from pymanopt_prox.optimizers._proximal_gradient import (
+    AcceleratedProximalGradient,
+    ProximalGradient,
+)
+from pymanopt_prox.optimizers._result import Result, State
+
+__all__ = [
+    "AcceleratedProximalGradient",
+    "AlternatingNewton",
+    "Newton",
+    "NewtonCG",
+    "ProximalGradient",
+    "Result",
+    "State",
+    "Status",
+]

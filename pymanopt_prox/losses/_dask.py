@@ -1,0 +1,70 @@
+"""A data matrix whose blocks of rows stay on a Dask cluster."""
+
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import numpy as np
+import scipy.sparse
+
+from pymanopt_prox._lazy import shallow_copy
+from pymanopt_prox._smooth import Design
+from pymanopt_prox.losses._designs import Dense, Matrix, Sparse
+
+
+class Distributed(Matrix):
+    """A Dask array. Only vectors and small Gram matrices reach the client."""
+
+    def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None) -> None:
+        super().__init__(matrix.rechunk({1: -1}), shape)
+        self._blocks = self.matrix.to_delayed().reshape(-1)
+        self._cuts = np.cumsum(self.matrix.chunks[0])[:-1]
+        self._columns: np.ndarray | None = None
+        # The scheduler's latency makes a factored Hessian pay early.
+        self.product_time = 4e7 + 0.3 * self.rows * self.size
+
+    def _map(self, method: str, argument: Any, by_rows: bool) -> tuple[Any, ...]:
+        """Call a method of the in-memory design of each block."""
+        if by_rows and isinstance(argument, np.ndarray):
+            arguments = np.split(argument, self._cuts)
+        else:
+            arguments = [argument] * len(self._blocks)
+        call: Callable[..., Any] = dask.delayed(_on_block)
+        tasks = zip(self._blocks, arguments, strict=True)
+        return dask.compute(*(call(a, self._columns, method, b) for a, b in tasks))
+
+    def multiply(self, block: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._map("multiply", block, by_rows=False))
+
+    def multiply_transposed(self, block: np.ndarray) -> np.ndarray:
+        return np.sum(self._map("multiply_transposed", block, by_rows=True), axis=0)
+
+    def gather(self, indices: np.ndarray) -> Design:
+        part = shallow_copy(self)
+        part._columns = indices if self._columns is None else self._columns[indices]
+        part.size, part.shape = indices.size, indices.shape
+        return part
+
+    def column_squares(self, weights: Any) -> np.ndarray:
+        return np.sum(self._map("column_squares", weights, by_rows=True), axis=0)
+
+    def largest_entry(self) -> float:
+        return float(np.max(self._map("largest_entry", None, by_rows=False)))
+
+    def gram_time(self) -> float:
+        return 2e7 + self.size**2 * (self.rows / 40 + 10 * len(self._blocks))
+
+    def gram(self, weights: Any) -> np.ndarray:
+        return np.sum(self._map("gram", weights, by_rows=True), axis=0)
+
+
+def _on_block(block: Any, columns: Any, method: str, argument: Any) -> Any:
+    if scipy.sparse.issparse(block):
+        kind, block = Sparse, scipy.sparse.csc_array(block)
+    else:
+        kind = Dense  # type: ignore[assignment]
+    if columns is not None:
+        block = block[:, columns]
+    call = getattr(kind(block.astype(float, copy=False)), method)
+    with np.errstate(all="ignore"):
+        return call() if argument is None else call(argument)

@@ -1,0 +1,206 @@
+"""Data matrices: dense, sparse, or known by their products alone."""
+
+import abc
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator
+
+from pymanopt_prox._smooth import Design, Selection
+
+# The largest dense copy of sparse columns that a Gram matrix may use: 400 MB.
+MAX_DENSIFIED = 50_000_000
+
+
+class Matrix(Design):
+    """A data matrix, applied to points that are flattened in C order."""
+
+    # The relative error of column_squares.
+    SQUARES_ERROR = 1e-14
+
+    def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None) -> None:
+        self.matrix = matrix
+        self.rows, self.size = matrix.shape
+        self.shape = shape or (self.size,)
+        self._transpose = matrix.T
+
+    def multiply(self, block: np.ndarray) -> np.ndarray:
+        """Return ``A block``, for one column or several."""
+        return self.matrix @ block
+
+    def multiply_transposed(self, block: np.ndarray) -> np.ndarray:
+        """Return ``A' block``."""
+        return self._transpose @ block
+
+    def apply(self, point: np.ndarray) -> np.ndarray:
+        return self.multiply(point.reshape(-1))
+
+    def adjoint(self, vector: np.ndarray) -> np.ndarray:
+        return self.multiply_transposed(vector).reshape(self.shape)
+
+    def columns(self, indices: np.ndarray) -> Design:
+        # A copy pays when it makes the products much cheaper.
+        if 5 * indices.size > 4 * self.size:
+            return Selection(self, indices)
+        return self.gather(indices)
+
+    def gather(self, indices: np.ndarray) -> Design:
+        """Copy some columns, if that is possible."""
+        return Selection(self, indices)
+
+    @abc.abstractmethod
+    def column_squares(self, weights: Any) -> np.ndarray:
+        """Return ``sum_i weights_i A_ij^2``; NaN or infinite for bad entries."""
+
+    def largest_entry(self) -> float:
+        """Return ``max |A_ij|``, or an estimate."""
+        return float(abs(self.matrix).max())
+
+
+class Dense(Matrix):
+    """A contiguous array, in either order."""
+
+    def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None) -> None:
+        super().__init__(matrix, shape)
+        self.product_time = 0.3 * matrix.size
+
+    def gather(self, indices: np.ndarray) -> Design:
+        if self.matrix.flags.f_contiguous:
+            return Dense(self._transpose.take(indices, axis=0).T)
+        return Dense(self.matrix.take(indices, axis=1))
+
+    def times(self, basis: Any) -> Design:
+        return Dense(self.matrix @ basis)
+
+    def column_squares(self, weights: Any) -> np.ndarray:
+        if isinstance(weights, np.ndarray):
+            return np.einsum("ij,ij,i->j", self.matrix, self.matrix, weights)
+        if self.matrix.flags.f_contiguous:
+            columns = self._transpose
+            return weights * (columns[:, None, :] @ columns[:, :, None]).reshape(-1)
+        return weights * np.einsum("ij,ij->j", self.matrix, self.matrix)
+
+    def gram_time(self) -> float:
+        return self.matrix.size * (1 + self.size / 40)
+
+    def gram(self, weights: Any) -> np.ndarray:
+        # NumPy halves the work when both factors are the same array.
+        if isinstance(weights, np.ndarray):
+            scaled = np.sqrt(weights)[:, None] * self.matrix
+            return scaled.T @ scaled
+        gram = self._transpose @ self.matrix
+        gram *= weights
+        return gram
+
+
+class Sparse(Matrix):
+    """A canonical CSC array, whose columns are cheap to gather."""
+
+    def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None) -> None:
+        super().__init__(matrix, shape)
+        self.product_time = 10_000 + 1.5 * matrix.nnz + 2 * self.rows
+
+    def gather(self, indices: np.ndarray) -> Design:
+        return Sparse(self.matrix[:, indices])
+
+    def times(self, basis: Any) -> Design:
+        return Sparse(scipy.sparse.csc_array(self.matrix @ basis))
+
+    def _with_entries(self, entries: np.ndarray) -> Any:
+        matrix = self.matrix
+        return type(matrix)((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+    def column_squares(self, weights: Any) -> np.ndarray:
+        squares = self._with_entries(self.matrix.data**2)
+        return squares.T @ np.broadcast_to(weights, self.rows)
+
+    def _gram_times(self) -> tuple[float, float]:
+        """Estimate the sparse product's time, and that through a dense copy."""
+        per_row = self.matrix.nnz / self.rows
+        sparse = 150_000 + 3 * self.matrix.nnz * (per_row + 5) + 3 * self.size**2
+        entries = self.rows * self.size
+        dense = entries * (2 + self.size / 40) if entries <= MAX_DENSIFIED else math.inf
+        return sparse, dense
+
+    def gram_time(self) -> float:
+        return min(self._gram_times())
+
+    def gram(self, weights: Any) -> np.ndarray:
+        roots = np.sqrt(weights)
+        if isinstance(weights, np.ndarray):
+            roots = roots[self.matrix.indices]
+        scaled = self._with_entries(roots * self.matrix.data)
+        sparse, dense = self._gram_times()
+        if sparse < dense:
+            return (scaled.T @ scaled).toarray(order="C")
+        scaled = scaled.toarray()
+        return scaled.T @ scaled
+
+
+class Operator(Matrix):
+    """A ``LinearOperator``; the sizes of its columns are estimated."""
+
+    PROBES = 16
+    SQUARES_ERROR = 0.25
+
+    def __init__(self, matrix: LinearOperator) -> None:
+        super().__init__(matrix)
+
+    def multiply(self, block: np.ndarray) -> np.ndarray:
+        # A copy, since an operator may return its argument or reuse a buffer.
+        return np.array(super().multiply(block), dtype=float)
+
+    def multiply_transposed(self, block: np.ndarray) -> np.ndarray:
+        return np.array(super().multiply_transposed(block), dtype=float)
+
+    def _probes(self, weights: Any) -> Any:
+        """Yield vectors whose entries have the columns' norms as deviations."""
+        generator = np.random.default_rng(0)
+        for _ in range(self.PROBES):
+            noise = np.sqrt(weights) * generator.standard_normal(self.rows)
+            try:
+                yield self.multiply_transposed(noise)
+            except NotImplementedError:
+                raise ValueError("A is a LinearOperator without rmatvec") from None
+
+    def column_squares(self, weights: Any) -> np.ndarray:
+        return sum(probe**2 for probe in self._probes(weights)) / self.PROBES
+
+    def largest_entry(self) -> float:
+        return float(np.abs(next(self._probes(1.0))).max())
+
+
+class MultiTask(Design):
+    """One data matrix applied to each column of a matrix of coefficients."""
+
+    def __init__(self, data: Matrix, tasks: int) -> None:
+        self._data = data
+        self.shape = (data.size, tasks)
+        self.product_time = data.product_time * (1 + tasks / 4)
+
+    def apply(self, point: np.ndarray) -> np.ndarray:
+        return self._data.multiply(point)
+
+    def adjoint(self, vector: np.ndarray) -> np.ndarray:
+        return self._data.multiply_transposed(vector)
+
+    def columns(self, indices: np.ndarray) -> Design:
+        tasks = self.shape[1]
+        features, positions = np.unique(indices // tasks, return_inverse=True)
+        data = self._data.columns(features)
+        if not isinstance(data, Matrix):
+            return Selection(self, indices)
+        return Selection(MultiTask(data, tasks), positions * tasks + indices % tasks)
+
+    def gram_time(self) -> float:
+        entries = math.prod(self.shape) ** 2
+        if entries > MAX_DENSIFIED:
+            return math.inf
+        return self._data.gram_time() + 4 * entries
+
+    def gram(self, weights: Any) -> np.ndarray:
+        if isinstance(weights, np.ndarray):
+            weights = weights[:, 0]
+        return np.kron(self._data.gram(weights), np.eye(self.shape[1]))

@@ -1,0 +1,242 @@
+"""Outer functions of linear models: ``h(z) = sum_i w_i l(z_i, target_i)``."""
+
+import abc
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logsumexp, xlog1py, xlogy
+
+from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg import EPSILON
+from pymanopt_prox._smooth import Design, Outer
+
+
+class Fit(abc.ABC):
+    """A convex measure of how well predictions ``z`` fit the targets.
+
+    Attributes:
+        targets: One target for each prediction.
+        weights: A number, or one weight for each row.
+        typical_curvature: The typical size of ``l''``.
+    """
+
+    typical_curvature = 1.0
+
+    def __init__(self, targets: np.ndarray, weights: Any) -> None:
+        self.targets = targets
+        self.weights = weights
+
+    @abc.abstractmethod
+    def losses(self, z: np.ndarray) -> np.ndarray:
+        """Return ``l(z_i)``."""
+
+    @abc.abstractmethod
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        """Return ``l'(z_i)``."""
+
+    @abc.abstractmethod
+    def curvatures(self, z: np.ndarray, slopes: np.ndarray) -> Any:
+        """Return ``l''(z_i)``, or a number if it is constant."""
+
+    @abc.abstractmethod
+    def conjugates(self, slopes: np.ndarray) -> np.ndarray:
+        """Return the Fenchel conjugates ``l*(slopes_i)``, within their domain."""
+
+    @abc.abstractmethod
+    def best_intercept(self, z: np.ndarray) -> Any:
+        """Return the ``c`` that minimises ``h(z + c)``."""
+
+    def weigh(self, values: Any) -> Any:
+        """Multiply by the weights, without a copy if they are 1."""
+        unit = isinstance(self.weights, float) and self.weights == 1
+        return values if unit else self.weights * values
+
+    def total(self, values: np.ndarray) -> float:
+        """Return the weighted sum."""
+        return float(self.weigh(values).sum())
+
+    def mean(self, values: Any) -> Any:
+        """Return the weighted mean over the rows."""
+        if not isinstance(values, np.ndarray):
+            return values
+        if isinstance(self.weights, float):
+            return values.sum(axis=0) / len(values)
+        return (self.weights * values).sum(axis=0) / self.weights.sum()
+
+    def _root(self, z: np.ndarray, low: float, high: float, guess: float) -> float:
+        """Find the intercept by Newton's method, bisecting when it strays."""
+        for _ in range(200):
+            slopes = self.slopes(z + guess)
+            slope = self.mean(slopes)
+            if not abs(slope) > EPSILON * self.mean(np.abs(slopes)):
+                break
+            low, high = (low, guess) if slope > 0 else (guess, high)
+            curvature = self.mean(self.curvatures(z + guess, slopes))
+            newton = guess - slope / curvature if curvature > 0 else math.nan
+            better = newton if low < newton < high else (low + high) / 2
+            if guess in (newton, better):
+                break
+            guess = better
+        return float(guess)
+
+
+class SquaredFit(Fit):
+    """``l(z) = (z - b)^2 / 2``."""
+
+    def losses(self, z: np.ndarray) -> np.ndarray:
+        return 0.5 * (z - self.targets) ** 2
+
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        return z - self.targets
+
+    def curvatures(self, z: np.ndarray, slopes: np.ndarray) -> float:
+        return 1.0
+
+    def conjugates(self, slopes: np.ndarray) -> np.ndarray:
+        return slopes * (0.5 * slopes + self.targets)
+
+    def best_intercept(self, z: np.ndarray) -> Any:
+        return self.mean(self.targets - z)
+
+
+class HuberFit(SquaredFit):
+    """``l(z) = r^2 / 2`` up to ``|r| = |z - b| = delta``, and linear beyond."""
+
+    def __init__(self, targets: np.ndarray, weights: Any, delta: float) -> None:
+        super().__init__(targets, weights)
+        self.delta = delta
+        # Where residuals are far beyond delta, only a few rows have curvature.
+        spread = np.median(np.abs(targets - np.median(targets)))
+        self.typical_curvature = delta / max(delta, float(spread))
+
+    def losses(self, z: np.ndarray) -> np.ndarray:
+        slopes = self.slopes(z)
+        return slopes * (z - self.targets - 0.5 * slopes)
+
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(z - self.targets, -self.delta), self.delta)
+
+    def curvatures(self, z: np.ndarray, slopes: np.ndarray) -> Any:
+        return (np.abs(slopes) < self.delta).astype(float)
+
+    def best_intercept(self, z: np.ndarray) -> float:
+        gaps = self.targets - z
+        return self._root(z, gaps.min(), gaps.max(), float(np.median(gaps)))
+
+
+class LogisticFit(Fit):
+    """``l(z) = log(1 + exp(-y z))`` for ``y = +-1``."""
+
+    typical_curvature = 0.25
+
+    def losses(self, z: np.ndarray) -> np.ndarray:
+        # Much faster than numpy.logaddexp, and as accurate.
+        return np.log1p(np.exp(-np.abs(z))) - np.minimum(self.targets * z, 0.0)
+
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        opposite = -self.targets
+        return opposite * expit(opposite * z)
+
+    def curvatures(self, z: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        errors = np.abs(slopes)
+        return errors * (1 - errors)
+
+    def conjugates(self, slopes: np.ndarray) -> np.ndarray:
+        errors = np.abs(slopes)
+        return xlogy(errors, errors) + xlog1py(1 - errors, -errors)
+
+    def best_intercept(self, z: np.ndarray) -> float:
+        odds = math.log(self.mean(self.targets > 0) / self.mean(self.targets < 0))
+        return self._root(z, odds - z.max(), odds - z.min(), odds - self.mean(z))
+
+
+class PoissonFit(Fit):
+    """``l(z) = exp(z) - y z``."""
+
+    def __init__(self, targets: np.ndarray, weights: Any) -> None:
+        super().__init__(targets, weights)
+        self.typical_curvature = float(self.mean(targets)) or 1.0
+
+    def _rates(self, z: np.ndarray) -> np.ndarray:
+        # A row of weight zero must not overflow the sum.
+        return np.exp(np.where(self.weights > 0, z, 0.0))
+
+    def losses(self, z: np.ndarray) -> np.ndarray:
+        return self._rates(z) - self.targets * z
+
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        return self._rates(z) - self.targets
+
+    def curvatures(self, z: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        return self._rates(z)
+
+    def conjugates(self, slopes: np.ndarray) -> np.ndarray:
+        rates = np.maximum(slopes + self.targets, 0.0)
+        return xlogy(rates, rates) - rates
+
+    def best_intercept(self, z: np.ndarray) -> float:
+        weights = np.broadcast_to(self.weights, z.shape)
+        counted = weights > 0
+        normaliser = logsumexp(z[counted], b=weights[counted])
+        return float(math.log(self.total(self.targets)) - normaliser)
+
+
+class FitAt(Outer):
+    """A fit at some predictions; with an intercept, ``min_c h(z + c)``.
+
+    The minimum has the gradient of ``h`` at ``z + c``. Its Hessian is the Schur
+    complement ``D - d d' / sum(d)`` of that of ``h``, ``D = diag(d)``.
+    """
+
+    def __init__(self, fit: Fit, argument: np.ndarray, intercept: bool) -> None:
+        self._fit = fit
+        self._centred = intercept
+        self.argument = argument
+        self.intercept = fit.best_intercept(argument) if intercept else 0.0
+        self._predictions = argument + self.intercept if intercept else argument
+
+    @lazy
+    def value(self) -> float:  # type: ignore[override]
+        return self._fit.total(self._fit.losses(self._predictions))
+
+    @lazy
+    def slopes(self) -> np.ndarray:
+        return self._fit.slopes(self._predictions)
+
+    @lazy
+    def gradient(self) -> np.ndarray:  # type: ignore[override]
+        return self._fit.weigh(self.slopes)
+
+    @lazy
+    def _curvatures(self) -> Any:
+        return self._fit.curvatures(self._predictions, self.slopes)
+
+    @lazy
+    def _diagonal(self) -> Any:
+        return self._fit.weigh(self._curvatures)
+
+    @lazy
+    def _coupling(self) -> np.ndarray:
+        """``d / sqrt(sum(d))``, for each column of predictions."""
+        diagonal = np.broadcast_to(self._diagonal, self.argument.shape)
+        return diagonal / np.sqrt(np.maximum(diagonal.sum(axis=0), 1e-300))
+
+    @lazy
+    def relative_curvature(self) -> float:  # type: ignore[override]
+        return float(self._fit.mean(self._curvatures)) / self._fit.typical_curvature
+
+    def hessian(self, vector: np.ndarray) -> np.ndarray:
+        product = self._diagonal * vector
+        if self._centred:
+            product -= self._coupling * (self._coupling * vector).sum(axis=0)
+        return product
+
+    def gram(self, design: Design) -> np.ndarray:
+        gram = design.gram(self._diagonal)
+        if self._centred:
+            shape = self.argument.shape
+            for task in np.eye(math.prod(shape[1:])):
+                column = design.adjoint(self._coupling * task).reshape(-1)
+                gram -= np.outer(column, column)
+        return gram

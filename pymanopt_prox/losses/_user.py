@@ -1,0 +1,189 @@
+"""A user's ``pymanopt.Problem`` as the smooth part."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pymanopt
+from pymanopt.autodiff import Function
+from pymanopt.manifolds import Euclidean
+
+from pymanopt_prox._autodiff import constants_allowed, difference
+from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg import EPSILON, inner, magnitude
+from pymanopt_prox._smooth import Design, Evaluation, Loss, Outer
+from pymanopt_prox._validation import real_array
+
+
+class Identity(Design):
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+
+    def apply(self, point: np.ndarray) -> np.ndarray:
+        return point
+
+    def adjoint(self, vector: np.ndarray) -> np.ndarray:
+        return vector
+
+
+class UserLoss(Loss):
+    """The cost of a Pymanopt problem, with its Riemannian derivatives.
+
+    On a curved manifold those are the Euclidean derivatives of the cost
+    extended to be constant along normals, as far as any submanifold can tell.
+    """
+
+    def __init__(self, problem: pymanopt.Problem, point: Any = None) -> None:
+        self.problem = problem
+        self.manifold = problem.manifold
+        self.design = Identity(self.manifold.zero_vector(point).shape)
+        # Pymanopt has no public way to tell which derivatives it was given.
+        self.given = {
+            name
+            for kind in ("euclidean", "riemannian")
+            for name in (f"{kind}_gradient", f"{kind}_hessian")
+            if isinstance(
+                getattr(getattr(problem, f"_{name}"), "__wrapped__", None), Function
+            )
+        }
+        if "riemannian_gradient" not in self.given:
+            try:
+                problem.euclidean_gradient  # noqa: B018
+            except NotImplementedError:
+                raise ValueError(
+                    "smooth has no gradient: give its pymanopt.Problem one, or write "
+                    "the cost for an autodiff backend"
+                ) from None
+
+    def outer(self, argument: np.ndarray) -> "CostAt":
+        return CostAt(self, argument)
+
+    def _direction(self, point: np.ndarray, seed: int = 0) -> np.ndarray:
+        """Return a generic tangent vector, about as long as ``point``."""
+        factors = np.random.default_rng(seed).uniform(-1, 1, point.shape)
+        if isinstance(self.manifold, Euclidean):
+            # Entrywise relative moves stay inside domains such as x > 0.
+            return (factors + np.sign(factors)) / 2 * point
+        return self.manifold.projection(point, magnitude(point) * factors)
+
+    def _gradient_change(self, at: Outer, direction: np.ndarray) -> float:
+        """Return the size of the Hessian product, by a one-sided difference."""
+        for step in (1e-4, 1e-8):
+            moved = self.outer(self.manifold.retraction(at.argument, step * direction))
+            change = magnitude(moved.gradient - at.gradient) / step
+            if math.isfinite(change):
+                return change
+        return 0.0
+
+    def gradient_terms(self, evaluation: Evaluation) -> float:
+        at = evaluation.outer
+        direction = self._direction(at.argument)
+        return self._gradient_change(at, direction) if direction.any() else 0.0
+
+    def _descent(self, at: Outer) -> np.ndarray:
+        """Return a step against the gradient, of a length that suits the problem."""
+        slope = magnitude(at.gradient)
+        if slope == 0:
+            return self._direction(at.argument)
+        length = magnitude(at.argument) or abs(at.value) / slope or 1.0
+        return -length * (at.gradient / slope)
+
+    def curvature(self, evaluation: Evaluation) -> float:
+        at = evaluation.outer
+        direction = self._descent(at)
+        length = magnitude(direction)
+        if length == 0:
+            return 1.0
+        change = self._gradient_change(at, direction) or magnitude(at.gradient)
+        return change / length or 1.0
+
+    def gradient_is_wrong(self, evaluation: Evaluation) -> tuple[bool, int]:
+        if not self.given & {"euclidean_gradient", "riemannian_gradient"}:
+            return False, 0
+        at = evaluation.outer
+        point, calls = at.argument, 0
+        terms = self.gradient_terms(evaluation)
+        for direction in (self._descent(at), self._direction(point, seed=1)):
+            claimed = inner(at.gradient, direction)
+            size = float(np.abs(direction).sum())
+            # Wrong means that differences at three lengths agree with each other
+            # far better than with the gradient, beyond their rounding errors.
+            slopes = []
+            for step in (1e-3, 1e-4, 1e-5):
+                ahead, behind = (
+                    self.outer(self.manifold.retraction(point, move * direction)).value
+                    for move in (step, -step)
+                )
+                slopes.append((ahead - behind) / (2 * step))
+                calls += 2
+            rounding = 1e6 * EPSILON * (abs(at.value) + terms * size)
+            doubt = 10 * np.ptp(slopes) + rounding + 1e-4 * abs(claimed)
+            if abs(slopes[1] - claimed) > doubt:
+                return True, calls
+        return False, calls
+
+
+class CostAt(Outer):
+    """The user's cost at one point. Each derivative is computed once."""
+
+    def __init__(self, loss: UserLoss, argument: np.ndarray) -> None:
+        self._loss = loss
+        self._problem = loss.problem
+        self.argument = argument
+
+    def _call(self, name: str, *vectors: np.ndarray) -> np.ndarray:
+        with constants_allowed():
+            result = getattr(self._problem, name)(self.argument, *vectors)
+        # A copy, since the user's function may reuse its buffer.
+        result = np.array(real_array(f"smooth.{name}", result, finite=False), order="C")
+        if result.shape != self.argument.shape:
+            raise ValueError(
+                f"smooth.{name} returned shape {result.shape} for a point of shape "
+                f"{self.argument.shape}"
+            )
+        return result
+
+    @lazy
+    def value(self) -> float:  # type: ignore[override]
+        cost = real_array(
+            "smooth.cost", self._problem.cost(self.argument), finite=False
+        )
+        if cost.size != 1:
+            raise ValueError(f"smooth.cost returned shape {cost.shape}, not a number")
+        return cost.item()
+
+    @lazy
+    def _euclidean_gradient(self) -> np.ndarray:
+        flat = isinstance(self._problem.manifold, Euclidean)
+        if flat and "riemannian_gradient" in self._loss.given:
+            return self.gradient
+        return self._call("euclidean_gradient")
+
+    @lazy
+    def gradient(self) -> np.ndarray:  # type: ignore[override]
+        if "riemannian_gradient" in self._loss.given:
+            return self._call("riemannian_gradient")
+        return self._problem.manifold.euclidean_to_riemannian_gradient(
+            self.argument, self._euclidean_gradient
+        )
+
+    def hessian(self, vector: np.ndarray) -> np.ndarray:
+        manifold, point = self._problem.manifold, self.argument
+        if "riemannian_hessian" in self._loss.given:
+            return self._call("riemannian_hessian", vector)
+        try:
+            product = self._call("euclidean_hessian", vector)
+            return manifold.euclidean_to_riemannian_hessian(
+                point, self._euclidean_gradient, product, vector
+            )
+        except RuntimeError as error:
+            # NumPy has no derivatives; PyTorch refuses those of a linear cost.
+            refused = "does not require grad" in str(error)
+            if not (refused or isinstance(error, NotImplementedError)):
+                raise
+
+        def gradient_after(step: np.ndarray) -> np.ndarray:
+            moved = manifold.retraction(point, step)
+            return manifold.transport(moved, point, self._loss.outer(moved).gradient)
+
+        return difference(gradient_after, point, vector)

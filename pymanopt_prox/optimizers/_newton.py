@@ -1,0 +1,138 @@
+"""Algorithms 2 and 3: Riemannian Newton steps with a line search."""
+
+import math
+from typing import Any
+
+import pymanopt
+
+from pymanopt_prox import _validation
+from pymanopt_prox._lazy import shallow_copy
+from pymanopt_prox.optimizers._direction import newton_direction
+from pymanopt_prox.optimizers._driver import Callback, DrivenOptimizer
+from pymanopt_prox.optimizers._line_search import Hints, armijo_search
+from pymanopt_prox.optimizers._result import Result, State
+from pymanopt_prox.optimizers._smooth_run import SmoothRun
+
+
+class Newton(DrivenOptimizer):
+    """Newton's method on a manifold, with an Armijo line search.
+
+    The Newton equation ``Hess F[d] = -grad F`` is solved by conjugate gradients
+    to rounding error, or until the Hessian shows a direction without positive
+    curvature. It works alone on any ``pymanopt.Problem``, and as the
+    acceleration of :class:`AlternatingNewton`.
+
+    Args:
+        max_inner_iterations: The most Hessian products for one direction; by
+            default a small multiple of the manifold's dimension.
+        callback: Called with a :class:`State` after each iteration; returning
+            ``True`` stops the run.
+
+    The other arguments are Pymanopt's. A run has converged when the norm of the
+    gradient is at most ``min_gradient_norm``.
+    """
+
+    # Conjugate gradients stop at a Rayleigh quotient below this.
+    _min_curvature = 0.0
+    _manifold_dimension: int
+
+    def __init__(
+        self,
+        *,
+        max_inner_iterations: int | None = None,
+        callback: Callback | None = None,
+        max_time: float = 1000,
+        max_iterations: int = 1000,
+        min_gradient_norm: float = 1e-6,
+        min_step_size: float = 0.0,
+        max_cost_evaluations: float = math.inf,
+        verbosity: int = 2,
+        log_verbosity: int = 0,
+    ) -> None:
+        super().__init__(
+            min_gradient_norm,
+            callback,
+            max_time=max_time,
+            max_iterations=max_iterations,
+            min_gradient_norm=min_gradient_norm,
+            min_step_size=min_step_size,
+            max_cost_evaluations=max_cost_evaluations,
+            verbosity=verbosity,
+            log_verbosity=log_verbosity,
+        )
+        if max_inner_iterations is not None:
+            _validation.limit("max_inner_iterations", max_inner_iterations, least=1)
+        self._max_inner_iterations = max_inner_iterations
+
+    def run(self, problem: pymanopt.Problem, initial_point: Any = None) -> Result:
+        """Minimise a smooth problem, by default from a fixed point."""
+        if not isinstance(problem, pymanopt.Problem):
+            raise TypeError(
+                f"problem must be a pymanopt.Problem, got {type(problem).__name__}; "
+                f"for a CompositeProblem use AlternatingNewton({self}())"
+            )
+        budget = self._budget()
+        own = shallow_copy(self)
+        own._manifold_dimension = int(problem.manifold.dim)
+        run = SmoothRun(problem, initial_point, budget, own._step, self._min_step_size)
+        parameters = {"max_inner_iterations": self._max_inner_iterations}
+        return own._drive(run, budget, parameters)
+
+    def _dimension(self, state: State) -> int:
+        return self._manifold_dimension
+
+    def _forcing(self, hints: Hints) -> float:
+        return 1e-13
+
+    def _step(self, problem: Any, point: Any, hints: Hints) -> tuple[Any, Any, float]:
+        """Return the next point, the direction, and the length taken along it.
+
+        It is called on a copy made for the run, so a subclass may keep state.
+        """
+        manifold = problem.manifold
+        gradient = problem.riemannian_gradient(point)
+        # Rounding makes conjugate gradients need more than the dimension.
+        limit = min(self._max_inner_iterations or math.inf, 4 * manifold.dim + 10)
+        direction = newton_direction(
+            problem,
+            point,
+            gradient,
+            self._forcing(hints),
+            int(limit),
+            self._min_curvature,
+        )
+
+        def trial(length: float) -> tuple[Any, float]:
+            moved = manifold.retraction(point, length * direction)
+            return moved, problem.cost(moved)
+
+        slope = manifold.inner_product(point, gradient, direction)
+        end, length = armijo_search(trial, problem.cost(point), slope, hints.rounding)
+        return point if end is None else end, direction, length
+
+
+class NewtonCG(Newton):
+    """Truncated Newton: the Newton equation is solved only as far as it pays.
+
+    Conjugate gradients stop at a residual of ``min(0.5, |grad|^theta) |grad|``,
+    which gives local convergence of order ``1 + theta``.
+
+    Args:
+        theta: The exponent, in (0, 1].
+        max_inner_iterations: The most Hessian products for one direction.
+        **options: As for :class:`Newton`.
+    """
+
+    def __init__(
+        self,
+        theta: float = 0.5,
+        max_inner_iterations: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(max_inner_iterations=max_inner_iterations, **options)
+        self._theta = _validation.scalar("theta", theta, positive=True)
+        if self._theta > 1:
+            raise ValueError(f"theta must be at most 1, got {theta}")
+
+    def _forcing(self, hints: Hints) -> float:
+        return hints.forcing(self._theta, hints.max_forcing)

@@ -1,0 +1,86 @@
+"""The first-order methods: proximal gradient, and FISTA."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from pymanopt.manifolds import Euclidean
+
+from pymanopt_prox._linalg import inner
+from pymanopt_prox._objective import Iterate
+from pymanopt_prox.optimizers._composite import CompositeOptimizer
+from pymanopt_prox.optimizers._result import State
+from pymanopt_prox.optimizers._run import CompositeRun
+from pymanopt_prox.problem import CompositeProblem
+
+
+class ProximalGradient(CompositeOptimizer):
+    """``x <- prox_{t g}(x - t grad f(x))``; on a Stiefel manifold, ManPG.
+
+    The arguments are those of every composite optimizer: ``step_size``,
+    ``tolerance``, ``callback``, and Pymanopt's limits and verbosities.
+    """
+
+    def _iterate(self, run: CompositeRun) -> Iterator[State]:
+        current = run.start
+        while True:
+            current = run.proximal_step(current)
+            yield run.report(current)
+
+
+class AcceleratedProximalGradient(CompositeOptimizer):
+    """FISTA: proximal gradient steps from extrapolated points.
+
+    See Beck and Teboulle (2009), and O'Donoghue and Candes (2015) for restarts.
+    The iterates are the prox outputs. Their cost need not decrease.
+
+    Args:
+        restart: Whether to drop the momentum when it points uphill.
+        **options: As for :class:`ProximalGradient`.
+    """
+
+    def __init__(self, *, restart: bool = True, **options: Any) -> None:
+        super().__init__(**options)
+        self._restart = restart
+
+    def _check(self, problem: CompositeProblem) -> None:
+        if not isinstance(problem.smooth.manifold, Euclidean):
+            raise ValueError(
+                f"{self} extrapolates, so it only supports Euclidean problems; on "
+                f"the {problem.smooth.manifold} the supported optimizers are "
+                "ProximalGradient and AlternatingNewton"
+            )
+
+    def _iterate(self, run: CompositeRun) -> Iterator[State]:
+        current = ahead = run.start
+        momentum = 1.0
+        while True:
+            previous, base = current, ahead
+            current = run.proximal_step(base, restartable=False)
+            # Measuring at the prox output would double the cost of an iteration.
+            yield run.report(current, measured=base)
+
+            advance = current.point - previous.point
+            if self._restart and inner(current.point - base.point, advance) < 0:
+                momentum = 1.0
+            earlier, momentum = momentum, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
+            ahead = _extrapolate(previous, current, advance, (earlier - 1) / momentum)
+            if not ahead.usable:
+                # The momentum, or even the prox output, left the domain of f.
+                momentum = 1.0
+                if not current.usable:
+                    current = run.proximal_step(base)
+                ahead = current
+
+
+def _extrapolate(
+    previous: Iterate, current: Iterate, advance: Any, weight: float
+) -> Iterate:
+    if weight == 0:
+        return current
+    objective = current.objective
+    # A x is linear in x, so the extrapolated point needs no product.
+    before, now = previous.smooth.outer.argument, current.smooth.outer.argument
+    outer = objective.loss.outer(now + weight * (now - before))
+    objective.budget.counts.smooth_evaluations += 1
+    return Iterate(objective, current.point + weight * advance, outer=outer)

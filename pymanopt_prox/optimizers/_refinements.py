@@ -1,0 +1,35 @@
+"""The switches for what ``AlternatingNewton`` adds to the printed algorithm."""
+
+from dataclasses import dataclass, fields
+
+
+@dataclass(frozen=True)
+class Refinements:
+    """Users get all or none; the benchmarks measure each one's contribution.
+
+    Attributes:
+        scaled_steps: Give each entry a proximal step that suits its curvature.
+        working_set: Let only the worst violators enter the support.
+        continuation: Come down to the weight from larger ones.
+        pacing: Skip the manifold step while it does not pay.
+        damping: Regularise the Newton system, which is often singular.
+        preconditioning: Use the structure's preconditioner.
+        kinks: Stop entries at the kinks that a manifold step crosses.
+        pinning: Then solve again with those entries fixed.
+        relative_forcing: Solve to an accuracy that follows the relative gradient,
+            and retry a rejected trust-region step at once.
+    """
+
+    scaled_steps: bool = True
+    working_set: bool = True
+    continuation: bool = True
+    pacing: bool = True
+    damping: bool = True
+    preconditioning: bool = True
+    kinks: bool = True
+    pinning: bool = True
+    relative_forcing: bool = True
+
+    @classmethod
+    def none(cls) -> "Refinements":
+        return cls(*(False for _ in fields(cls)))

@@ -1,0 +1,84 @@
+"""The relative stationarity measure that ``tolerance`` bounds."""
+
+import math
+
+from pymanopt_prox._linalg import EPSILON, magnitude
+from pymanopt_prox._objective import Iterate
+
+# Where the gradient of f vanishes, this share of its terms stands in for it. The
+# measure's rounding error is then about EPSILON / GRADIENT_FLOOR.
+GRADIENT_FLOOR = 1e-3
+# At the origin, this share of the gradient step stands in for the point's size.
+SIZE_FLOOR = 1e-4
+
+
+class Stationarity:
+    """Measures how far a point ``x`` is from its proximal gradient step ``x+``.
+
+    The residual is the larger of two ratios: the gradient mapping
+    ``(x - x+) / step`` to the gradient of ``f``, and ``x - x+`` to ``x``. The
+    first does not shrink with a short step, nor the second with a long one, and
+    neither changes when ``F`` or ``x`` is rescaled.
+
+    Attributes:
+        gradient_scale: The denominator of the first ratio, as last measured.
+    """
+
+    def __init__(self, start: Iterate, tolerance: float) -> None:
+        self._tolerance = tolerance
+        self._slope = magnitude(start.smooth.gradient, 1 / start.objective.scales)
+        self._floor = GRADIENT_FLOOR * start.smooth.loss.gradient_terms(start.smooth)
+        # A run that escapes to infinity must not raise the floor until it passes.
+        self._max_floor = max(self._slope, self._floor)
+        self._calls = 0
+        self.gradient_scale = self._max_floor
+
+    def measure(self, iterate: Iterate, step_size: float) -> float:
+        """Return the residual; NaN if the gradient is not finite."""
+        slope = magnitude(iterate.smooth.gradient, 1 / iterate.objective.scales)
+        if not math.isfinite(slope):
+            return math.nan
+        self._calls += 1
+        # The floor may cost a gradient, so it is renewed only now and then, and
+        # whenever a verdict of convergence would rest on it.
+        fresh = self._calls == 1
+        if slope < 0.1 * self._slope or self._calls % 32 == 0:
+            fresh = self._renew_floor(iterate, slope)
+        residual = self._residual(iterate, step_size, slope)
+        if residual <= self._tolerance and slope < self._floor and not fresh:
+            self._renew_floor(iterate, slope)
+            residual = self._residual(iterate, step_size, slope)
+        return residual
+
+    def _renew_floor(self, iterate: Iterate, slope: float) -> bool:
+        terms = iterate.smooth.loss.gradient_terms(iterate.smooth)
+        self._floor = min(GRADIENT_FLOOR * terms, self._max_floor)
+        self._slope = slope
+        return True
+
+    def _residual(self, iterate: Iterate, step_size: float, slope: float) -> float:
+        scales = iterate.objective.scales
+        scale = self.gradient_scale = max(slope, self._floor)
+        size = magnitude(iterate.point, scales)
+        proposal = iterate.proposal(step_size)
+        units = 1 / (proposal.steps * scales)
+        # A step that is lost in the rounding of x would show no movement.
+        lost = EPSILON * magnitude(iterate.point, units)
+        visible = max(0.1 * self._tolerance, EPSILON) * scale
+        if lost > visible:
+            stretch = lost / visible if visible else 1 / EPSILON
+            proposal = iterate.proposal(step_size * stretch)
+            units = 1 / (proposal.steps * scales)
+            lost = EPSILON * magnitude(iterate.point, units) if scale else 0.0
+        residual = _ratio(magnitude(proposal.move, units) + lost, scale)
+        if residual > max(1e-2, self._tolerance):
+            return residual  # Far from stationary; the second ratio adds nothing.
+        reach = magnitude(iterate.smooth.gradient, proposal.steps * scales)
+        size = max(size, magnitude(proposal.point, scales), SIZE_FLOOR * reach)
+        return max(residual, _ratio(magnitude(proposal.move, scales), size))
+
+
+def _ratio(numerator: float, denominator: float) -> float:
+    if numerator == 0:
+        return 0.0
+    return numerator / denominator if denominator else math.inf
