@@ -1,0 +1,131 @@
+"""Matrix completion."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from pymanopt.manifolds import Euclidean
+
+from pymanopt_prox import _validation
+from pymanopt_prox._lazy import shallow_copy
+from pymanopt_prox._linalg import EPSILON
+from pymanopt_prox._smooth import Design, Evaluation
+from pymanopt_prox.losses._entries import Entries, Scattered
+from pymanopt_prox.losses._fits import SquaredFit
+from pymanopt_prox.losses._linear import FittedLoss
+from pymanopt_prox.manifolds._decompositions import dense_svd, product_svd
+from pymanopt_prox.manifolds._factored import FactoredMatrix, LowRank, check_dense
+
+
+class Sampling(Design):
+    """The map from a factored matrix to its observed entries."""
+
+    def __init__(self, entries: Entries) -> None:
+        self.entries = entries
+        self.shape = entries.shape
+
+    def apply(self, point: Any) -> np.ndarray:
+        return self.entries.read(point)
+
+    def adjoint(self, vector: np.ndarray) -> Any:
+        return Scattered(self.entries, vector)
+
+
+class DenseSampling(Sampling):
+    """The map from an array to its observed entries."""
+
+    def adjoint(self, vector: np.ndarray) -> np.ndarray:
+        return np.asarray(super().adjoint(vector))
+
+
+class MatrixCompletion(FittedLoss):
+    """``f(X) = sum (X_ij - observed_ij)^2 / 2``, over the observed entries.
+
+    With ``NuclearNorm`` the matrix is never formed: every point, the result's too,
+    is a :class:`~pymanopt_prox.manifolds.FactoredMatrix`. With any other
+    regularizer the points are arrays.
+
+    Args:
+        observed: A SciPy sparse matrix, whose stored entries (zeros included) are
+            the observations; or an array with NaN, or a mask, at the missing
+            entries. A row or column may have no observation.
+    """
+
+    design: Sampling
+
+    def __init__(self, observed: Any) -> None:
+        matrix = _observations(observed)
+        m, n = matrix.shape
+        self.design = Sampling(Entries(matrix))
+        self.fit = SquaredFit(matrix.data, 1.0)
+        self.manifold = Euclidean(m, n)
+        # Along a matrix that is spread out, the curvature is the fraction observed.
+        self.scales = (max(matrix.nnz, 1) / (m * n)) ** 0.5
+
+    def for_term(self, regularizer: Any) -> "MatrixCompletion":
+        if regularizer.factored:
+            return self
+        check_dense(self.design.shape, f"{type(regularizer).__name__} needs one")
+        loss = shallow_copy(self)
+        loss.design, loss.scales = DenseSampling(self.design.entries), 1.0
+        return loss
+
+    def hessian_diagonal(self, evaluation: Evaluation) -> Any:
+        return self.design.adjoint(np.ones_like(self.fit.targets))
+
+    def default_point(self) -> Any:
+        if isinstance(self.design, DenseSampling):
+            return super().default_point()
+        return FactoredMatrix.zeros(*self.design.shape)
+
+    def as_point(self, name: str, value: Any) -> Any:
+        if isinstance(self.design, DenseSampling):
+            return super().as_point(name, value)
+        if not isinstance(value, LowRank):
+            svd = dense_svd(super().as_point(name, value))
+        elif value.shape != self.design.shape:
+            raise ValueError(
+                f"{name} has shape {value.shape}, but the problem's points have "
+                f"shape {self.design.shape}"
+            )
+        else:  # its factors need not be orthonormal
+            factors = (value.left, value.right)
+            svd = product_svd(*(_validation.real_array(name, x) for x in factors))
+        noise = 10 * EPSILON * np.linalg.norm(svd.s) * len(svd.s) ** 0.5
+        return svd.leading(np.count_nonzero(svd.s > noise))
+
+
+def _observations(observed: Any) -> scipy.sparse.csr_array:
+    """Return a private, sorted CSR matrix of the observed entries."""
+    sparse = scipy.sparse.issparse(observed)
+    if not sparse:
+        missing = np.ma.getmask(observed) if np.ma.isMaskedArray(observed) else False
+        data = observed.data if np.ma.isMaskedArray(observed) else observed
+        observed = _validation.real_array("observed", data, finite=False)
+    if len(observed.shape) != 2 or 0 in observed.shape:
+        raise ValueError(f"observed must be a matrix, got shape {observed.shape}")
+    if sparse:
+        values, places = _stored(observed)
+    else:
+        places = np.nonzero(~(np.isnan(observed) | missing))
+        values = observed[places]
+    values = _validation.real_array("observed", values)
+    _validation.check_scale("observed", float(np.abs(values).max(initial=0.0)))
+    matrix = scipy.sparse.csr_array((values, places), shape=observed.shape)
+    if matrix.nnz < len(values):  # the conversion added some together
+        pairs, counts = np.unique(np.column_stack(places), axis=0, return_counts=True)
+        raise ValueError(
+            f"observed has duplicate entries, the first at "
+            f"{tuple(pairs[counts > 1][0].tolist())}; keep one value for each"
+        )
+    return matrix
+
+
+def _stored(matrix: Any) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """Return every stored value of a sparse matrix, with its row and column."""
+    if matrix.format == "dia":  # whose conversions drop the stored zeros
+        labels = np.arange(1, matrix.data.size + 1).reshape(matrix.data.shape)
+        found = scipy.sparse.dia_array((labels, matrix.offsets), matrix.shape).tocoo()
+        return matrix.data.reshape(-1)[found.data - 1], (found.row, found.col)
+    found = matrix.tocoo()
+    return found.data, (found.row, found.col)

@@ -1,0 +1,133 @@
+"""The structure of the nuclear norm: the matrices of one rank."""
+
+from typing import Any
+
+import numpy as np
+
+from pymanopt_prox._lazy import lazy
+from pymanopt_prox._smooth import Evaluation
+from pymanopt_prox.manifolds._decompositions import dense_svd
+from pymanopt_prox.manifolds._factored import FactoredMatrix
+from pymanopt_prox.manifolds._fixed_rank import Factors, FixedRank, Tangent
+from pymanopt_prox.regularizers._rank_preconditioner import (
+    block_preconditioner,
+    exact_preconditioner,
+)
+from pymanopt_prox.regularizers._structure import Operator, Structure
+from pymanopt_prox.regularizers._truncated_svd import TruncatedSvd, guard_count
+
+
+class Rank(Structure):
+    r""":class:`FixedRank`, for a problem whose points are factored.
+
+    There the nuclear norm has the gradient :math:`U V^T`. Its Hessian maps the
+    tangent vector :math:`(U_p, M, V_p)` to
+
+    .. math:: (U_p S^{-1},\; (M_{ij} - M_{ji}) / (s_i + s_j),\; V_p S^{-1}),
+
+    at equal singular values too.
+
+    Args:
+        weight: The weight of the nuclear norm.
+        svd: Singular triplets of the prox's input.
+        level: The threshold.
+        follower: The warm start, if ``svd`` is truncated.
+    """
+
+    def __init__(
+        self,
+        weight: float,
+        svd: FactoredMatrix,
+        level: float,
+        follower: TruncatedSvd | None = None,
+    ) -> None:
+        self._weight = weight
+        self._factors = svd.shrunk(level)
+        self._svd, self._level, self._follower = svd, level, follower
+
+    @lazy
+    def manifold(self) -> FixedRank:  # type: ignore[override]
+        return FixedRank(*self._factors.shape, len(self._factors.s))
+
+    def with_point(self) -> "tuple[Any, Rank]":
+        """Return the output of the prox, and this structure."""
+        return self.embed(self._factors), self
+
+    def coordinates(self, point: Any) -> Factors:
+        if not isinstance(point, FactoredMatrix):
+            point = dense_svd(np.asarray(point, dtype=float))
+        return Factors(*point.leading(len(self._factors.s)))
+
+    def embed(self, coordinates: Any) -> Any:
+        return FactoredMatrix(*coordinates)
+
+    def argument(self, coordinates: Any) -> Any:
+        return self.embed(coordinates)
+
+    def penalty(self, coordinates: Any) -> float:
+        _, s, _ = coordinates
+        return self._weight * float(s.sum())
+
+    def _direction(self, coordinates: Any, vector: Tangent) -> Any:
+        """Write a tangent vector as the loss takes it."""
+        return self.manifold.ambient(coordinates, vector)
+
+    def derivatives(
+        self, coordinates: Any, smooth: Evaluation
+    ) -> tuple[Tangent, Operator]:
+        manifold, (_, s, _) = self.manifold, coordinates
+        gradient = manifold.projection(coordinates, smooth.gradient)
+        gradient.M += self._weight * np.eye(len(s))
+        turning, twisting = self._weight / s, self._weight / (s + s[:, None])
+
+        def hessian(vector: Tangent) -> Tangent:
+            change = smooth.hessian(self._direction(coordinates, vector))
+            product = manifold.euclidean_to_riemannian_hessian(
+                coordinates, smooth.gradient, change, vector
+            )
+            product.Up += turning * vector.Up
+            product.Vp += turning * vector.Vp
+            product.M += twisting * (vector.M - vector.M.T)
+            return product
+
+        return gradient, hessian
+
+    def preconditioner(
+        self, coordinates: Any, smooth: Evaluation, damping: Any, memory: dict[str, Any]
+    ) -> Operator | None:
+        point = FactoredMatrix(*coordinates)
+        exact = exact_preconditioner(point, smooth, self._weight, damping)
+        if exact is not None:
+            return exact
+        guards = self._guards(point, smooth.gradient)
+        return block_preconditioner(point, smooth, self._weight, damping, guards)
+
+    def _guards(self, point: FactoredMatrix, gradient: Any) -> FactoredMatrix:
+        """Estimate the leading triplets of ``-gradient`` normal to the point."""
+        u, s, vt = self._svd
+        k = len(point.s)
+        after = slice(k, k + 2 * guard_count(k))
+        values = s[after] * (self._weight / self._level if self._level else 0.0)
+        if self._follower is None or self._follower.guards is None or not self._weight:
+            return FactoredMatrix(u[:, after], values, vt[after])
+        floor = values[-1] if values.size and values[-1] > 0 else self._weight
+        u, s, vt = self._follower.sharpen(point, gradient, floor)
+        return FactoredMatrix(-u, s, vt)
+
+
+class DenseRank(Rank):
+    """:class:`FixedRank`, for a problem whose points are arrays."""
+
+    def coordinates(self, point: Any) -> Factors:
+        # The usual argument is the prox output, whose SVD is known.
+        if np.array_equal(point, self.embed(self._factors)):
+            return Factors(*self._factors)
+        return super().coordinates(point)
+
+    def embed(self, coordinates: Any) -> np.ndarray:
+        u, s, vt = coordinates
+        return (u * s) @ vt
+
+    def _direction(self, coordinates: Any, vector: Tangent) -> np.ndarray:
+        u, _, vt = coordinates
+        return (u @ vector.M + vector.Up) @ vt + u @ vector.Vp.T

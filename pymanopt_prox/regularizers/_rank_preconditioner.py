@@ -1,0 +1,127 @@
+"""Preconditioners for the Hessian of ``f + weight * nuclear norm`` at fixed rank.
+
+Beside the curvature of ``f``, that Hessian has three parts. Turning the ``j``-th
+pair of singular vectors out of their spans costs ``weight / s_j``. Twisting pair
+``i`` against pair ``j`` costs ``2 weight / (s_i + s_j)``. And the part ``N`` of the
+gradient that is normal to the manifold couples ``Up`` with ``Vp`` by ``N / s_j``.
+"""
+
+import math
+
+import numpy as np
+
+from pymanopt_prox._linalg import cholesky_solver
+from pymanopt_prox._smooth import Evaluation
+from pymanopt_prox.manifolds._decompositions import dense_svd
+from pymanopt_prox.manifolds._factored import FactoredMatrix
+from pymanopt_prox.manifolds._fixed_rank import Tangent
+from pymanopt_prox.regularizers._spectrum import reject
+from pymanopt_prox.regularizers._structure import Operator
+
+# Up to this many entries in a point, the Hessian is formed and factored.
+MAX_FACTORED = 600
+
+
+def block_preconditioner(
+    point: FactoredMatrix,
+    smooth: Evaluation,
+    weight: float,
+    damping: float,
+    guards: FactoredMatrix,
+) -> Operator | None:
+    """Divide by the diagonal, and correct it where the coupling cancels it.
+
+    Along a singular triplet ``(p, gamma, q)`` of ``-N``, the vector with ``p`` in
+    column ``j`` of ``Up`` and ``q`` in that of ``Vp`` costs ``(weight - gamma) / s_j``
+    only. With noisy data ``gamma`` comes close to the weight, and these few
+    directions would take most of the iterations of CG.
+
+    Args:
+        point: The point.
+        smooth: The loss there.
+        weight: The weight of the nuclear norm.
+        damping: What is added to the Hessian.
+        guards: The leading singular triplets of ``-N``.
+    """
+    u, s, v = point.u, point.s, point.right
+    diagonal = smooth.loss.hessian_diagonal(smooth)
+    if np.ndim(diagonal) == 0:
+        rows, columns = np.full(u.shape, diagonal), np.full(v.shape, diagonal)
+    else:  # in completion, these know how often each row and column is observed
+        rows, columns = diagonal @ v**2, diagonal.T @ u**2
+    floor = damping + 1e-10 * rows.max()
+    if not 0 < floor < math.inf:
+        return None
+    rows, columns = rows + floor, columns + floor
+    core = (u**2).T @ rows
+    symmetric = 1 / (core + core.T)
+    skew = 1 / (core + core.T + 4 * weight / (s + s[:, None]))
+    turning = weight / s
+    left, right = 1 / (rows + turning), 1 / (columns + turning)
+
+    p, q = reject(u, guards.u), reject(v, guards.right)
+    fit = ((p**2).T @ rows + (q**2).T @ columns) / 2
+    slack = np.minimum(np.abs(weight - guards.s), weight)[:, None]
+    correction = (1 / (fit + slack / s) - 1 / (fit + turning)) / 2
+
+    def solve(vector: Tangent) -> Tangent:
+        Up, M, Vp = vector
+        soft = correction * (p.T @ Up + q.T @ Vp)
+        return Tangent(
+            reject(u, left * Up) + p @ soft,
+            symmetric * (M + M.T) + skew * (M - M.T),
+            reject(v, right * Vp) + q @ soft,
+        )
+
+    return solve
+
+
+def exact_preconditioner(
+    point: FactoredMatrix, smooth: Evaluation, weight: float, damping: float
+) -> Operator | None:
+    """Factor the Hessian, if it is small and the loss offers its Gram matrix.
+
+    Complete ``U`` and ``V`` to orthogonal matrices. In those bases, a tangent
+    vector is a matrix that is zero outside its first ``k`` rows and columns.
+    """
+    (m, n), (u, s, vt) = point.shape, point
+    design, k = smooth.loss.design, len(s)
+    if m * n > MAX_FACTORED or design.gram_time() == math.inf:
+        return None
+    u_rest, v_rest = (np.linalg.qr(x, mode="complete")[0][:, k:] for x in (u, vt.T))
+    # Positions in the order of Tangent.stacked: Up, M, Vp.
+    places = np.arange((m + n - k) * k).reshape(-1, k)
+    up, core, vp = places[: m - k], places[m - k : m], places[m:]
+    basis = np.hstack(
+        (
+            np.einsum("ai,jb->abij", np.hstack((u_rest, u)), vt).reshape(m * n, -1),
+            np.einsum("aj,bi->abij", u, v_rest).reshape(m * n, -1),
+        )
+    )
+    matrix = basis.T @ smooth.outer.gram(design) @ basis
+    matrix.reshape(-1)[:: len(matrix) + 1] += damping + 1e-13 * matrix.max()
+    matrix[up, up] += weight / s
+    matrix[vp, vp] += weight / s
+    twisting = weight / (s + s[:, None])
+    matrix[core, core] += twisting
+    matrix[core, core.T] -= twisting
+    normal = u_rest.T @ np.asarray(smooth.gradient) @ v_rest
+    # With N cut down to the weight, as it is at a solution, the matrix is definite.
+    a, values, bt = dense_svd(normal)
+    for coupling in (normal, (a * np.minimum(values, weight)) @ bt):
+        coupled = matrix.copy()
+        coupled[up[:, None], vp] += coupling[..., None] / s
+        coupled[vp, up[:, None]] += coupling[..., None] / s
+        try:
+            inverse = cholesky_solver(coupled)
+        except np.linalg.LinAlgError:
+            continue
+
+        def solve(vector: Tangent, inverse: Operator = inverse) -> Tangent:
+            Up, M, Vp = vector
+            x = np.concatenate((u_rest.T @ Up, M, v_rest.T @ Vp))
+            x = inverse(x.reshape(-1)).reshape(-1, k)
+            return Tangent(u_rest @ x[: m - k], x[m - k : m], v_rest @ x[m:])
+
+        return solve
+    return None

@@ -1,0 +1,110 @@
+"""The part of an SVD that survives thresholding, from a warm start."""
+
+from typing import Any
+
+import numpy as np
+
+from pymanopt_prox._linalg import EPSILON
+from pymanopt_prox.manifolds._decompositions import dense_svd
+from pymanopt_prox.manifolds._factored import Combination, FactoredMatrix
+from pymanopt_prox.regularizers._spectrum import (
+    Deflated,
+    Shifted,
+    amplify,
+    leading_pair,
+    reject,
+    sweep,
+)
+
+# A matrix with no more entries than this gets a dense SVD.
+SMALL_MATRIX = 10_000
+MIN_GUARDS = 8
+DEGREE = 5
+
+
+def guard_count(rank: int) -> int:
+    """Return how many singular vectors below the threshold are followed."""
+    return max(MIN_GUARDS, rank // 4)
+
+
+class TruncatedSvd:
+    """Follows the leading singular vectors of ``point - step_size * gradient``.
+
+    Each call makes one sweep of subspace iteration, from the point's own right
+    singular vectors and some *guards*: the next ones, which were below the
+    threshold last time. So the SVD converges together with the optimizer.
+
+    Thresholding the result gives the exact prox among matrices with that column
+    space. It is no worse than the best matrix with the point's row space, so the
+    step descends as an exact one does. The rank grows by at most the number of
+    guards, which keeps early iterates small. What can go wrong is that a
+    singular value is overlooked, and :meth:`verify` looks for that.
+    """
+
+    def __init__(self) -> None:
+        self._generator = np.random.default_rng(0)
+        self.guards: np.ndarray | None = None
+        self._last: tuple[Any, float, float, FactoredMatrix] | None = None
+
+    def decompose(
+        self, point: Combination, gradient: Any, step_size: float, level: float
+    ) -> FactoredMatrix:
+        """Return singular triplets, those above ``level`` and a few more."""
+        anchor = point.anchor
+        if self._is_small(anchor):
+            return dense_svd(np.asarray(point) - step_size * np.asarray(gradient))
+        block = np.hstack((anchor.right, self._complete_guards(anchor, gradient)))
+        svd = sweep(Shifted(point, gradient, step_size), block)
+        self.guards = svd.right[:, svd.s <= level]
+        self._last = point, step_size, level, svd
+        return svd
+
+    def verify(
+        self, point: Combination, gradient: Any, step_size: float, level: float
+    ) -> bool:
+        """Tell whether no singular value above ``level`` is being overlooked.
+
+        One that is becomes a guard, so that the next step finds it.
+        """
+        if self._is_small(point.anchor):
+            return True
+        # The step to judge is the one that the caller saw, not a better one.
+        if self._last is not None and self._last[:3] == (point, step_size, level):
+            svd = self._last[3]
+        else:
+            svd = self.decompose(point, gradient, step_size, level)
+        kept = svd.shrunk(level)
+        rest = Deflated(Shifted(point, gradient, step_size), kept.u, kept.right)
+        value, vector = leading_pair(rest, tolerance=1e-6)
+        # An excess within the length of the step would not change its verdict.
+        if value <= level + (kept - point).norm() + 100 * EPSILON * svd.s[0]:
+            return True
+        self.guards = np.column_stack((vector / np.linalg.norm(vector), self.guards))
+        return False
+
+    def sharpen(
+        self, point: FactoredMatrix, gradient: Any, floor: float
+    ) -> FactoredMatrix:
+        """Improve the guards: the gradient's leading triplets normal to ``point``.
+
+        ``floor`` estimates the smallest of their singular values.
+        """
+        normal = Deflated(gradient, point.u, point.right)
+        block = self._complete_guards(point, gradient)
+        svd = sweep(normal, amplify(normal, block, floor, DEGREE))
+        self.guards = svd.right
+        return svd
+
+    @staticmethod
+    def _is_small(point: FactoredMatrix) -> bool:
+        (m, n), rank = point.shape, len(point.s)
+        return m * n <= SMALL_MATRIX or 2 * (rank + guard_count(rank)) > min(m, n)
+
+    def _complete_guards(self, point: FactoredMatrix, gradient: Any) -> np.ndarray:
+        """Return the guards, with fresh ones for those that joined the point."""
+        count, n = guard_count(len(point.s)), point.shape[1]
+        guards = np.empty((n, 0)) if self.guards is None else self.guards[:, :count]
+        if guards.shape[1] < count:
+            fresh = self._generator.standard_normal((n, count - guards.shape[1]))
+            guards = np.hstack((guards, fresh / np.sqrt(n)))
+        return reject(point.right, guards)
