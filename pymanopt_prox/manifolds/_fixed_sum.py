@@ -1,0 +1,43 @@
+"""The vectors whose entries have a given sum."""
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_prox.manifolds._flat import Flat
+
+
+class FixedSum(Flat):
+    """The hyperplane ``sum(x) = total`` of ``size``-vectors."""
+
+    def __init__(self, size: int, total: float) -> None:
+        self._shape = (size,)
+        self._total = total
+        Manifold.__init__(self, f"{size}-vectors with sum {total:g}", size - 1)
+
+    def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return vector - vector.sum() / vector.size
+
+    to_tangent_space = euclidean_to_riemannian_gradient = projection
+
+    def euclidean_to_riemannian_hessian(
+        self,
+        point: np.ndarray,
+        euclidean_gradient: np.ndarray,
+        euclidean_hessian: np.ndarray,
+        tangent_vector: np.ndarray,
+    ) -> np.ndarray:
+        return self.projection(point, euclidean_hessian)
+
+    def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
+        # Restoring the sum keeps rounding errors from adding up over the steps.
+        moved = point + tangent_vector
+        return moved + (self._total - moved.sum()) / moved.size
+
+    exp = retraction
+
+    def random_point(self) -> np.ndarray:
+        return self.retraction(np.zeros(self._shape), super().random_point())
+
+    def random_tangent_vector(self, point: np.ndarray) -> np.ndarray:
+        vector = self.projection(point, super().random_point())
+        return vector / (self.norm(point, vector) or 1.0)

@@ -1,0 +1,70 @@
+"""Bounds on the entries."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymanopt_prox._validation import real_array
+from pymanopt_prox.regularizers._separable import Separable
+
+
+class Box(Separable):
+    """The constraint ``lower <= x <= upper``, whose structure is a face of the box.
+
+    Args:
+        lower: A number or an array that broadcasts to the point's shape;
+            ``-inf`` where there is no bound.
+        upper: Likewise, with ``inf``. Equal bounds fix an entry.
+    """
+
+    convex = True
+    parameters = ("lower", "upper")
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        self.lower = _bound("lower", lower, math.inf)
+        self.upper = _bound("upper", upper, -math.inf)
+        try:
+            empty = np.any(self.lower > self.upper)
+        except ValueError:
+            raise ValueError(
+                f"lower has shape {self.lower.shape} and upper has shape "
+                f"{self.upper.shape}, which do not broadcast together"
+            ) from None
+        if empty:
+            raise ValueError("lower exceeds upper, so the box is empty")
+
+    def evaluate(self, point: np.ndarray) -> float:
+        inside = (self.lower <= point) & (point <= self.upper)
+        return 0.0 if inside.all() else math.inf
+
+    def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
+        return np.minimum(np.maximum(point, self.lower), self.upper)
+
+    def slope(self, point: np.ndarray) -> float:
+        return 0.0
+
+    def free(self, point: np.ndarray) -> np.ndarray:
+        return (self.lower < point) & (point < self.upper)
+
+    def clip(self, point: np.ndarray, trial: np.ndarray) -> np.ndarray:
+        return self.threshold(trial, None)
+
+    def fixed_part(self, point: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
+        fixed = point.copy()
+        fixed.reshape(-1)[indices] = 0
+        return fixed if fixed.any() else None
+
+    def conjugate(self, gradient: np.ndarray) -> tuple[float, float]:
+        if not (np.isfinite(self.lower).all() and np.isfinite(self.upper).all()):
+            raise ValueError("a Box has a duality gap only if its bounds are finite")
+        corner = np.where(gradient > 0, self.lower, self.upper)
+        return 1.0, -float(np.vdot(gradient, corner))
+
+
+def _bound(name: str, value: ArrayLike, impossible: float) -> Any:
+    bound = real_array(name, value, finite=False)
+    if np.isnan(bound).any() or (bound == impossible).any():
+        raise ValueError(f"{name} contains NaN or {impossible}")
+    return float(bound) if bound.ndim == 0 else bound.copy()

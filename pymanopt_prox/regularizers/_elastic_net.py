@@ -1,0 +1,56 @@
+"""The elastic net."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymanopt_prox._validation import weights
+from pymanopt_prox.regularizers._weighted import Weighted, largest_ratio, soft_threshold
+
+
+class ElasticNet(Weighted):
+    """``g(x) = l1 ||x||_1 + l2 / 2 ||x||^2``, whose structure is the support.
+
+    Args:
+        l1: A non-negative number, or an array that broadcasts to the point's shape.
+        l2: Likewise. A regularization path scales both.
+    """
+
+    convex = True
+    parameters = ("l1", "l2")
+
+    def __init__(self, l1: ArrayLike, l2: ArrayLike) -> None:
+        self.l1 = weights("l1", l1)
+        self.l2 = weights("l2", l2)
+
+    @property
+    def weight(self) -> Any:
+        """The weight of the kink, ``l1``."""
+        return self.l1
+
+    def evaluate(self, point: np.ndarray) -> float:
+        size = np.abs(point)
+        return float(np.vdot(size, self.l1 + 0.5 * self.l2 * size))
+
+    def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
+        return soft_threshold(point, step_size * self.l1) / (1 + step_size * self.l2)
+
+    def slope(self, point: np.ndarray) -> np.ndarray:
+        return self.l1 * np.sign(point) + self.l2 * point
+
+    def curvature(self, point: np.ndarray) -> Any:
+        return self.l2
+
+    def scaled(self, factor: float) -> "ElasticNet":
+        return ElasticNet(factor * self.l1, factor * self.l2)
+
+    def dual_norm(self, gradient: np.ndarray) -> float:
+        return largest_ratio(np.abs(gradient), self.l1)
+
+    def conjugate(self, gradient: np.ndarray) -> tuple[float, float]:
+        # Only the entries without a quadratic term constrain the dual point.
+        curved = np.broadcast_to(self.l2 > 0, gradient.shape)
+        shrink = 1 / max(1.0, self.dual_norm(np.where(curved, 0.0, gradient)))
+        excess = soft_threshold(shrink * gradient, self.l1)
+        return shrink, float((excess**2 / np.where(curved, 2 * self.l2, np.inf)).sum())

@@ -1,0 +1,201 @@
+"""The group lasso's norm."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymanopt_prox._lazy import shallow_copy
+from pymanopt_prox._smooth import Evaluation
+from pymanopt_prox._validation import check_broadcast, scalar, weights
+from pymanopt_prox.regularizers._base import Regularizer
+from pymanopt_prox.regularizers._preconditioner import flat_preconditioner
+from pymanopt_prox.regularizers._separable import Separable
+from pymanopt_prox.regularizers._structure import Operator, Structure
+from pymanopt_prox.regularizers._support import Support
+from pymanopt_prox.regularizers._weighted import largest_ratio
+
+
+class GroupL1(Separable):
+    """``g(x) = sum_g weight_g ||x_g||``, whose structure is the active groups.
+
+    Args:
+        weight: A non-negative number, or one for each group, in the order of the
+            sorted labels. A group of weight zero is not penalised.
+        groups: The label of each entry, as an array that broadcasts to the
+            point's shape: ``np.arange(n)[:, None]`` groups a matrix by rows.
+
+    Attributes:
+        groups: The labels, renumbered from zero.
+    """
+
+    convex = True
+
+    def __init__(self, weight: ArrayLike, groups: ArrayLike) -> None:
+        self.groups, self._count = _renumber(groups)
+        self.weight = weights("weight", weight)
+        if np.shape(self.weight) not in ((), (self._count,)):
+            raise ValueError(
+                f"weight must be a number or one for each of the {self._count} groups, "
+                f"got shape {self.weight.shape}"
+            )
+
+    def labels(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Return the group of each entry of a point of this shape, flattened."""
+        same = self.groups.shape == shape
+        return (self.groups if same else np.broadcast_to(self.groups, shape)).reshape(
+            -1
+        )
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Add up the entries of each group."""
+        return np.bincount(self.labels(values.shape), values.reshape(-1), self._count)
+
+    def norms(self, point: np.ndarray) -> np.ndarray:
+        """Return the norm of each group."""
+        return np.sqrt(self.sums(point * point))
+
+    def _spread(self, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Give each entry the value of its group."""
+        return values[self.labels(shape)].reshape(shape)
+
+    def _active(self, point: np.ndarray) -> np.ndarray:
+        return (self.sums(point != 0) > 0) | (self.weight == 0)
+
+    def evaluate(self, point: np.ndarray) -> float:
+        return float((self.weight * self.norms(point)).sum())
+
+    def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
+        """Shrink each group; its entries must share one step."""
+        kept = np.maximum(1 - step_size * self.curvature(point), 0.0)
+        return kept * point + 0.0  # no -0.0
+
+    def slope(self, point: np.ndarray) -> np.ndarray:
+        return self.curvature(point) * point
+
+    def curvature(self, point: np.ndarray) -> np.ndarray:
+        """Return ``weight_g / ||x_g||``, the curvature at right angles to ``x_g``."""
+        norms = self.norms(point)
+        return self._spread(self.weight / np.where(norms, norms, 1.0), point.shape)
+
+    def free(self, point: np.ndarray) -> np.ndarray:
+        return self._spread(self._active(point), point.shape)
+
+    def clip(self, point: np.ndarray, trial: np.ndarray) -> np.ndarray:
+        # A line all but never meets the kink, so passing beside it counts.
+        kept = (self.sums(point * trial) > 0) | (self.weight == 0)
+        return np.where(self._spread(kept, point.shape), trial, 0.0)
+
+    def subset(self, indices: np.ndarray, shape: tuple[int, ...]) -> "GroupL1":
+        labels = self.labels(shape)[indices]
+        present = np.zeros(self._count, dtype=bool)
+        present[labels] = True
+        part = shallow_copy(self)
+        part.groups = (present.cumsum() - 1)[labels]
+        part._count = int(np.count_nonzero(present))
+        if isinstance(self.weight, np.ndarray):
+            part.weight = self.weight[present]
+        return part
+
+    def prox(self, point: Any, step_size: Any) -> tuple[np.ndarray, Structure]:
+        return super().prox(point, scalar("step_size", step_size))
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        check_broadcast("groups", self.groups, shape)
+
+    def structure_at(self, point: np.ndarray) -> Structure:
+        return ActiveGroups(self, point)
+
+    def step_scales(self, scales: Any) -> Any:
+        if not isinstance(scales, np.ndarray):
+            return scales
+        squares = self.sums(scales**2) / self.sums(np.ones(scales.shape))
+        return self._spread(np.sqrt(squares), scales.shape)
+
+    def working_set(
+        self, point: np.ndarray, violations: np.ndarray, admit: Any
+    ) -> tuple[np.ndarray, Regularizer]:
+        chosen = np.zeros(self._count, dtype=bool)
+        chosen[admit(self._active(point), self.norms(violations))] = True
+        indices = chosen[self.labels(point.shape)].nonzero()[0]
+        return indices, self.subset(indices, point.shape)
+
+    def dual_norm(self, gradient: np.ndarray) -> float:
+        return largest_ratio(self.norms(gradient), self.weight)
+
+
+class ActiveGroups(Support):
+    """Euclidean space on the entries of the groups that are not zero.
+
+    With ``u = x_g / ||x_g||``, the Hessian of a group's term is
+    ``weight_g / ||x_g|| (I - u u')``.
+    """
+
+    def _bending(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return ``c`` and ``v`` such that each block is ``diag(c) - v v'``."""
+        term: Any = self.term
+        curvature, norms = term.curvature(coordinates), term.norms(coordinates)
+        directions = coordinates / np.where(norms, norms, 1.0)[term.groups]
+        return curvature, np.sqrt(curvature) * directions
+
+    def derivatives(
+        self, coordinates: np.ndarray, smooth: Evaluation
+    ) -> tuple[np.ndarray, Operator]:
+        term: Any = self.term
+        curvature, radial = self._bending(coordinates)
+
+        def hessian(vector: np.ndarray) -> np.ndarray:
+            along = term.sums(radial * vector)[term.groups]
+            return smooth.hessian(vector) + curvature * vector - along * radial
+
+        return smooth.gradient + curvature * coordinates, hessian
+
+    def preconditioner(
+        self,
+        coordinates: np.ndarray,
+        smooth: Evaluation,
+        damping: Any,
+        memory: dict[str, Any],
+    ) -> Operator | None:
+        term: Any = self.term
+        curvature, radial = self._bending(coordinates)
+        factored = False
+
+        def add_blocks(matrix: np.ndarray) -> None:
+            nonlocal factored
+            factored = True
+            rows, columns = (term.groups[:, None] == term.groups).nonzero()
+            matrix[rows, columns] -= radial[rows] * radial[columns]
+
+        solve = flat_preconditioner(
+            smooth, damping, memory, self.indices, curvature, add_blocks
+        )
+        if solve is None or factored:
+            return solve
+
+        # The diagonal misses that a small group is stiff in every direction but
+        # its own. Sherman and Morrison's formula adds that, block by block.
+        solved = solve(radial)
+        slack = np.maximum(1 - term.sums(radial * solved), 1e-12)
+
+        def solve_blocks(vector: np.ndarray) -> np.ndarray:
+            along = term.sums(solved * vector) / slack
+            return solve(vector) + along[term.groups] * solved
+
+        return solve_blocks
+
+
+def _renumber(groups: ArrayLike) -> tuple[np.ndarray, int]:
+    """Return the labels as numbers from zero, and how many there are."""
+    try:
+        labels = np.asarray(groups)
+        names, numbers = np.unique(labels, return_inverse=True)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"groups must hold one label for each entry: {error}"
+        ) from None
+    if labels.ndim == 0 or labels.size == 0:
+        raise ValueError(f"groups must be an array of labels, got {groups!r}")
+    if (names != names).any():
+        raise ValueError("groups contains NaN")
+    return numbers.reshape(labels.shape), names.size

@@ -1,0 +1,78 @@
+"""The proximal operator of total variation, exactly and in linear time.
+
+The method is dynamic programming over the entries (Johnson, 2013).
+"""
+
+from collections import deque
+
+import numpy as np
+
+
+def denoise(signal: np.ndarray, threshold: float) -> np.ndarray:
+    """Minimise ``|x - signal|^2 / 2 + threshold * sum |x[i+1] - x[i]|``.
+
+    The entries of a constant piece of the result are exactly equal.
+    """
+    if threshold == 0:
+        return signal.copy()
+    mean = signal.mean()
+    centred = signal - mean
+    if threshold >= np.abs(np.cumsum(centred)).max():
+        return np.full_like(signal, mean)
+    estimate = np.array(_sweep(centred.tolist(), float(threshold)))
+
+    # Rounding can split a piece where the signal has ties. Keep the real jumps,
+    # and take each level from the optimality condition of its own piece.
+    jumps = np.diff(estimate)
+    noise = 8 * np.finfo(float).eps * (np.abs(centred).max() + threshold)
+    edges = np.flatnonzero(np.abs(jumps) > noise)
+    bounds = np.concatenate(([0], edges + 1, [signal.size]))
+    pulls = np.diff(np.concatenate(([0], np.sign(jumps[edges]), [0])))
+    lengths = np.diff(bounds)
+    levels = (np.add.reduceat(signal, bounds[:-1]) + threshold * pulls) / lengths
+    return np.repeat(levels, lengths)
+
+
+def _sweep(signal: list[float], threshold: float) -> list[float]:
+    """Solve the problem by one pass forward and one back.
+
+    Let ``d_k(b)`` be the derivative of the least cost of the first ``k`` entries
+    given that ``x_k = b``. With ``t`` the threshold,
+
+        d_k(b) = b - signal_k + clip(d_{k-1}(b), -t, t),
+
+    an increasing, piecewise linear function. If it equals ``-t`` at ``low_k`` and
+    ``t`` at ``high_k``, the best ``x_k`` is ``x_{k+1}`` clipped to that interval.
+    Each entry adds two knots, and a knot that is passed is gone for good.
+    """
+    knots: deque[tuple[float, float]] = deque()  # position, and change of slope
+    intervals = []
+    tail = 0.0  # the clipped derivative is -tail and tail beyond its outer knots
+    for index, entry in enumerate(signal, start=1 - len(signal)):
+        # The last entry, at index 0, is where the derivative vanishes.
+        level = threshold if index else 0.0
+
+        left_slope, offset = 1.0, level - tail - entry
+        while knots and left_slope * knots[0][0] + offset < 0:
+            position, change = knots.popleft()
+            left_slope += change
+            offset -= change * position
+        low = -offset / left_slope
+
+        right_slope, offset = 1.0, tail - level - entry
+        while knots and right_slope * knots[-1][0] + offset > 0:
+            position, change = knots.pop()
+            right_slope -= change
+            offset += change * position
+        high = -offset / right_slope
+
+        knots.appendleft((low, left_slope))
+        knots.append((high, -right_slope))
+        intervals.append((low, high))
+        tail = threshold
+
+    solution, current = [], low
+    for low, high in reversed(intervals):
+        current = low if current < low else high if current > high else current
+        solution.append(current)
+    return solution[::-1]

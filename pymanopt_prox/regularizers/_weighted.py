@@ -1,0 +1,43 @@
+"""Separable terms whose kink at zero is proportional to a weight."""
+
+from typing import Any
+
+import numpy as np
+
+from pymanopt_prox._lazy import lazy
+from pymanopt_prox.regularizers._base import Regularizer
+from pymanopt_prox.regularizers._separable import Separable
+
+
+class Weighted(Separable):
+    """A separable term that is smooth in each entry of ``weight`` zero."""
+
+    weight: Any
+
+    @lazy
+    def _all_kinked(self) -> bool:
+        return bool(np.all(self.weight))
+
+    def free(self, point: np.ndarray) -> np.ndarray:
+        free = point != 0
+        return free if self._all_kinked else free | (self.weight == 0)
+
+    def clip(self, point: np.ndarray, trial: np.ndarray) -> np.ndarray:
+        clipped = super().clip(point, trial)
+        return clipped if self._all_kinked else np.where(self.weight, clipped, trial)
+
+    def scaled(self, factor: float) -> Regularizer:
+        term = super().scaled(factor)
+        vars(term).pop("_all_kinked", None)
+        return term
+
+
+def soft_threshold(point: np.ndarray, level: Any) -> np.ndarray:
+    """Move each entry towards zero by ``level``, stopping there."""
+    return point - np.minimum(np.maximum(point, -level), level)
+
+
+def largest_ratio(pull: np.ndarray, weight: Any) -> float:
+    """Return ``max pull / weight``, where no pull on a zero weight counts as zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.where(pull > 0, pull / weight, 0.0).max())
