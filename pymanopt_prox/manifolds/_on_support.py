@@ -1,11 +1,13 @@
 """The sphere, oblique and Stiefel manifolds, cut down to a support."""
 
 import abc
-import functools
+from collections.abc import Callable
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
+from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg import EPSILON
 from pymanopt_prox.manifolds._orthonormality import (
     fold,
     gram_root,
@@ -13,8 +15,6 @@ from pymanopt_prox.manifolds._orthonormality import (
     orthonormalize,
     unpack,
 )
-
-_EPSILON = np.finfo(float).eps
 
 
 class ManifoldOnSupport(Manifold):
@@ -93,16 +93,24 @@ class ManifoldOnSupport(Manifold):
         euclidean_hessian: np.ndarray,
         tangent_vector: np.ndarray,
     ) -> np.ndarray:
+        convert = self.hessian_conversion(point, euclidean_gradient)
+        return convert(euclidean_hessian, tangent_vector)
+
+    def hessian_conversion(
+        self, point: np.ndarray, euclidean_gradient: np.ndarray
+    ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+        """The conversion of Hessian products at one point, sharing its multiplier."""
         multiplier = self._multiplier(point, euclidean_gradient)
-        curvature = self._times(tangent_vector, multiplier)
-        return self.projection(point, euclidean_hessian - curvature)
+        return lambda euclidean_hessian, tangent_vector: self.projection(
+            point, euclidean_hessian - self._times(tangent_vector, multiplier)
+        )
 
     def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
         """Step, then return along normal directions: a second-order retraction.
 
         A step too long for that is halved until it is not.
         """
-        while _EPSILON < np.linalg.norm(tangent_vector) < np.inf:
+        while EPSILON < np.linalg.norm(tangent_vector) < np.inf:
             restored = self._restore(point + tangent_vector)
             if restored is not None:
                 return restored
@@ -173,7 +181,7 @@ class StiefelOnSupport(ManifoldOnSupport):
         self._whole_rows = has_whole_rows(support)
         self._factored: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
-    @functools.cached_property
+    @lazy
     def dim(self) -> int:
         if self._whole_rows:
             columns = self.support.shape[1]

@@ -10,7 +10,8 @@ import functools
 
 import numpy as np
 
-_EPSILON = np.finfo(float).eps
+from pymanopt_prox._linalg import EPSILON
+
 # Below this, an eigenvalue of a Gram matrix with unit diagonal counts as zero.
 _DEPENDENT = 1e-14
 _LARGEST_DEFECT = 1e-13
@@ -118,13 +119,13 @@ def orthonormalize(matrix: np.ndarray, support: np.ndarray) -> np.ndarray | None
         previous, distance = distance, np.abs(scales * residual).max()
         # Nearly dependent constraints can stall the steps short of rounding.
         stalled = distance > 0.8 * previous and np.abs(residual).max() < _LARGEST_DEFECT
-        if distance <= 8 * _EPSILON or stalled:
+        if distance <= 8 * EPSILON or stalled:
             return matrix
         gram.flat[:: len(gram) + 1] += _DEPENDENT
         multiplier = scales * np.linalg.solve(gram, scales * residual)
         matrix = matrix - weights * (matrix @ unpack(multiplier, len(norms)))
         # This saves the Gram matrix that would only confirm convergence.
-        if np.abs(scales * defect(matrix, matrix)).max() <= 16 * _EPSILON:
+        if np.abs(scales * defect(matrix, matrix)).max() <= 16 * EPSILON:
             return matrix
     return None
 
@@ -139,5 +140,5 @@ def _scaled_gram_matrix(
     """
     gram = gram_matrix(matrix, support)
     lengths = np.sqrt(gram.diagonal())
-    scales = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > _EPSILON)
+    scales = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > EPSILON)
     return gram * scales * scales[:, None], scales

@@ -19,9 +19,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pymanopt_prox._linalg import EPSILON
 from pymanopt_prox.manifolds._orthonormality import defect, gram_matrix, pairs, unpack
 
-_EPSILON = np.finfo(float).eps
 _MAX_NEWTON_STEPS = 100
 _MAX_SEARCH_STEPS = 40
 
@@ -80,7 +80,7 @@ class _Trial(NamedTuple):
 
 def tangent_prox(
     point: np.ndarray, target: np.ndarray, shrink: Shrinkage, multiplier: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, bool]:
     """Solve the subproblem by semismooth Newton steps on the multiplier.
 
     Args:
@@ -90,8 +90,8 @@ def tangent_prox(
         multiplier: A packed multiplier to start from.
 
     Returns:
-        :math:`Y`, with exact zeros, and its packed multiplier. The defect is small
-        beside the step :math:`Y - X`, unless the Newton steps ran out.
+        :math:`Y`, with exact zeros; its packed multiplier; and whether the defect
+        became small beside the step :math:`Y - X` before the Newton steps ran out.
     """
 
     def evaluate(multiplier: np.ndarray) -> _Trial:
@@ -102,14 +102,14 @@ def tangent_prox(
     for _ in range(_MAX_NEWTON_STEPS):
         error = np.linalg.norm(trial.defect)
         step = np.linalg.norm(trial.shrunk - point)
-        rounding = 4 * _EPSILON * (point.shape[1] + np.linalg.norm(trial.multiplier))
+        rounding = 4 * EPSILON * (point.shape[1] + np.linalg.norm(trial.multiplier))
         if error <= max(1e-2 * min(step, 1) ** 2, 1e-6 * step, rounding):
-            break
+            return trial.shrunk, trial.multiplier, True
         hessian = shrink.dual_hessian(point, trial.shrunk)
         # The Hessian is singular where columns do not overlap.
         hessian.flat[:: len(hessian) + 1] += 1e-3 * min(error, 1) + 1e-14
         trial = _search(evaluate, trial, -np.linalg.solve(hessian, trial.defect))
-    return trial.shrunk, trial.multiplier
+    return trial.shrunk, trial.multiplier, False
 
 
 def _search(

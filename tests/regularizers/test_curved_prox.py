@@ -27,7 +27,8 @@ def random_case(kind, scale, disjoint=False):
 def test_tangent_prox_matches_cvxpy(kind, scale, disjoint):
     cp = pytest.importorskip("cvxpy")
     point, target, shrink = random_case(kind, scale, disjoint)
-    result, _ = tangent_prox(point, target, shrink, np.zeros(PAIRS))
+    result, _, solved = tangent_prox(point, target, shrink, np.zeros(PAIRS))
+    assert solved
     # The solve stops at a defect that is small beside the step. For the
     # right-hand side that it did reach, the result must be the exact minimiser.
     reached = point.T @ result + result.T @ point

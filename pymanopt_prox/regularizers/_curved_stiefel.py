@@ -1,0 +1,153 @@
+"""Sparse terms on the Stiefel manifold, whose proximal step is that of ManPG."""
+
+import abc
+import math
+from typing import Any
+
+import numpy as np
+
+from pymanopt_prox._lazy import shallow_copy
+from pymanopt_prox._linalg import norm
+from pymanopt_prox.manifolds._on_support import StiefelOnSupport
+from pymanopt_prox.manifolds._orthonormality import (
+    orthonormalize,
+    pairs,
+    polar_factor,
+)
+from pymanopt_prox.regularizers._base import Regularizer
+from pymanopt_prox.regularizers._curved_base import Constrained
+from pymanopt_prox.regularizers._curved_prox import (
+    EntryShrinkage,
+    RowShrinkage,
+    Shrinkage,
+    tangent_prox,
+)
+from pymanopt_prox.regularizers._structure import Operator, Structure
+
+# The multiplier's Newton system is dense, of order p (p + 1) / 2: 200 MB at most.
+MAX_COLUMNS = 100
+# Orthogonality can force an entry to zero, which Newton steps only approach.
+_NEGLIGIBLE = 1e-14
+# The multiplier cancels the threshold, at the cost of this factor in accuracy.
+_MAX_THRESHOLD = 100.0
+
+
+class Orthonormal(Constrained):
+    """A sum of norms on matrices with orthonormal columns.
+
+    The prox has no closed form. The step solves its subproblem in the tangent space,
+    and then returns to the manifold within the support that it found.
+
+    Attributes:
+        weights: The weight of each norm, as a matrix.
+    """
+
+    geometry = StiefelOnSupport
+    constraint = "orthonormal columns"
+    inexact = True
+
+    def __init__(self, term: Any, shape: tuple[int, ...], columns: int) -> None:
+        super().__init__(term, shape, columns)
+        if columns > MAX_COLUMNS:
+            raise ValueError(
+                f"smooth is on a Stiefel manifold of {columns} columns, but at most "
+                f"{MAX_COLUMNS} are supported: each step factors a dense matrix of "
+                f"order {columns * (columns + 1) // 2}"
+            )
+        self.weights = self._weights()
+        # Each column has to keep an entry, however large its weights.
+        unavoidable = float(self.weights.min(axis=0).max())
+        self.max_step_size = _MAX_THRESHOLD / unavoidable if unavoidable else math.inf
+        self._multiplier: np.ndarray | None = None
+        self._solved = True
+
+    @abc.abstractmethod
+    def _weights(self) -> np.ndarray:
+        """Return :attr:`weights`."""
+
+    @abc.abstractmethod
+    def _shrinkage(self, step_size: float) -> Shrinkage:
+        """Return the term's own proximal operator."""
+
+    def start(self) -> Regularizer:
+        return shallow_copy(self)
+
+    def restore(self, point: np.ndarray) -> np.ndarray | None:
+        return self._prune(orthonormalize(point, self.free(point)))
+
+    def _prune(self, point: np.ndarray | None) -> np.ndarray | None:
+        return None if point is None else point * (np.abs(point) > _NEGLIGIBLE) + 0.0
+
+    def prox(self, point: np.ndarray, step_size: float) -> tuple[np.ndarray, Structure]:
+        raise TypeError("on a Stiefel manifold, the step needs a point and a gradient")
+
+    def forward_backward(
+        self, point: np.ndarray, gradient: np.ndarray, step_size: float
+    ) -> tuple[np.ndarray, Structure]:
+        if self._multiplier is None:
+            # At a stationary point, X^T times a subgradient is the multiplier.
+            product = point.T @ self.derivatives(point)[0]
+            self._multiplier = ((product + product.T) / 2)[pairs(self.columns)]
+        shrunk, multiplier, self._solved = tangent_prox(
+            point,
+            point - step_size * gradient,
+            self._shrinkage(step_size),
+            step_size * self._multiplier,
+        )
+        self._multiplier = multiplier / step_size if self._solved else None
+        result = self._retract(point, shrunk)
+        return result, self.structure_at(result)
+
+    def _retract(self, point: np.ndarray, shrunk: np.ndarray) -> np.ndarray:
+        """Return from the tangent space, with the zeros of ``shrunk`` if possible.
+
+        The return must be short beside the step, or it would spoil the descent and
+        the measure of stationarity. Within a support it is not when, say, two columns
+        are about to overlap. The polar factor then fills in zeros, with entries of
+        the order of the step squared, which the next step removes.
+        """
+        step = norm(shrunk - point)
+        allowed = step * (0.25 + step) + _NEGLIGIBLE
+        result = self.restore(shrunk)
+        if result is None or norm(result - shrunk) > allowed:
+            result = self._prune(polar_factor(shrunk))
+        # Only an unsolved subproblem can leave too few rows.
+        return point if result is None else result
+
+    def certify(self, point: np.ndarray, gradient: np.ndarray, step_size: Any) -> bool:
+        return self._solved
+
+
+class StiefelL1(Orthonormal):
+    """``L1``, with one weight or one for each entry."""
+
+    def _weights(self) -> np.ndarray:
+        return self.as_matrix(self.term.weight)
+
+    def _shrinkage(self, step_size: float) -> Shrinkage:
+        return EntryShrinkage(step_size * self.term.weight)
+
+
+class StiefelRows(Orthonormal):
+    """``GroupL1`` with one group for each row: all columns share their support."""
+
+    def _weights(self) -> np.ndarray:
+        weight = self.term.weight
+        if np.ndim(weight):
+            weight = weight[self.as_matrix(self.term.groups)[:, 0]]
+        return np.broadcast_to(weight, self.shape[:1])[:, None]
+
+    def _shrinkage(self, step_size: float) -> Shrinkage:
+        return RowShrinkage(step_size * self.weights)
+
+    def derivatives(self, point: np.ndarray) -> tuple[np.ndarray, Operator]:
+        # A row of length r and direction u has the Hessian weight (I - u u^T) / r.
+        lengths = np.linalg.norm(point, axis=1, keepdims=True)
+        lengths[lengths == 0] = 1.0
+        directions, stiffness = point / lengths, self.weights / lengths
+
+        def hessian(vector: np.ndarray) -> np.ndarray:
+            along = np.einsum("ij,ij->i", directions, vector)[:, None]
+            return stiffness * (vector - along * directions)
+
+        return self.weights * directions, hessian
