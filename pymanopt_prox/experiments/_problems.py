@@ -1,7 +1,14 @@
 """Seeded instances of the problems of Bareilles, Iutzeler and Malick."""
 
 import numpy as np
+import pymanopt
+from pymanopt.manifolds import Euclidean
 from scipy.special import expit
+
+from pymanopt_prox.losses import LeastSquares, Logistic
+from pymanopt_prox.optimizers import AcceleratedProximalGradient
+from pymanopt_prox.problem import CompositeProblem
+from pymanopt_prox.regularizers import L1, AbsParabola, NuclearNorm
 
 #: The weight of the regularizer in the logistic and the trace-norm problem.
 WEIGHT = 1e-2
@@ -36,3 +43,39 @@ def trace_norm_data(
     planted = (u[:, :rank] * s[:rank]) @ vt[:rank]
     b = np.tensordot(A, planted, axes=2) + 0.01 * rng.standard_normal(rows)
     return A, b
+
+
+def parabola_problem() -> CompositeProblem:
+    """Return ``2 x_1^2 + x_2^2 + |x_1^2 - x_2|``, which is least at the origin."""
+    plane, curvatures = Euclidean(2), np.array([4.0, 2.0])
+    function = pymanopt.function.numpy(plane)
+    smooth = pymanopt.Problem(
+        plane,
+        function(lambda x: curvatures @ x**2 / 2),
+        euclidean_gradient=function(lambda x: curvatures * x),
+        euclidean_hessian=function(lambda x, vector: curvatures * vector),
+    )
+    return CompositeProblem(smooth, AbsParabola())
+
+
+def logistic_problem(seed: int) -> CompositeProblem:
+    """Return the l1-regularized logistic problem of 400 rows and 4,000 columns."""
+    loss = Logistic(*logistic_data(seed), reduction="mean")
+    return CompositeProblem(loss, L1(WEIGHT))
+
+
+def trace_norm_problem(seed: int) -> CompositeProblem:
+    """Return the regression of a 10 x 12 matrix from 60 measurements."""
+    return CompositeProblem(LeastSquares(*trace_norm_data(seed)), NuclearNorm(WEIGHT))
+
+
+def warm_start(
+    problem: CompositeProblem, shape: tuple[int, ...], iterations: int, seed: int
+) -> np.ndarray:
+    """Return the paper's start: FISTA's output from a standard normal point."""
+    # A stream of its own: the same seed would repeat the first row of A.
+    point = np.random.default_rng([seed, 1]).standard_normal(shape)
+    fista = AcceleratedProximalGradient(
+        restart=False, max_iterations=iterations, verbosity=0
+    )
+    return fista.run(problem, point).point

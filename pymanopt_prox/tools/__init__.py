@@ -1,8 +1,28 @@
+from pymanopt_prox.tools._compare import compare
+from pymanopt_prox.tools._comparison import Comparison
+from pymanopt_prox.tools._plots import (
+    plot_dimension,
+    plot_iterates,
+    plot_path,
+    plot_profile,
+    plot_steps,
+    plot_suboptimality,
+)
 from pymanopt_prox.tools._prox_check import check_prox
 from pymanopt_prox.tools._taylor import check_gradient, check_hessian
+from pymanopt_prox.tools._trace import Trace
 
 __all__ = [
+    "Comparison",
+    "Trace",
     "check_gradient",
     "check_hessian",
     "check_prox",
+    "compare",
+    "plot_dimension",
+    "plot_iterates",
+    "plot_path",
+    "plot_profile",
+    "plot_steps",
+    "plot_suboptimality",
 ]

@@ -1,0 +1,117 @@
+"""The counterparts of the paper's figures. This module needs Matplotlib."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+
+from pymanopt_prox import tools
+from pymanopt_prox.experiments._methods import DEFAULT, PAPER_METHODS, TRUST_REGIONS
+from pymanopt_prox.experiments._published import (
+    FISTA,
+    NEWTON,
+    NEWTON_CG,
+    PROXIMAL_GRADIENT,
+)
+from pymanopt_prox.experiments._runs import PARABOLA_STEP_SIZE
+from pymanopt_prox.tools import Comparison
+
+Figures = dict[str, Figure]
+
+
+def _panels(count: int) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(5 * count, 3.9), layout="constrained")
+    return figure, figure.subplots(1, count)
+
+
+def _share_legend(figure: Figure) -> None:
+    """Replace the legends of the panels with one below them, clear of the data."""
+    entries = {}
+    for ax in figure.axes:
+        handles, labels = ax.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+        ax.get_legend().remove()
+    figure.legend(
+        entries.values(),
+        entries.keys(),
+        loc="outside lower center",
+        ncols=len(entries),
+        fontsize="small",
+        frameon=False,
+    )
+
+
+def parabola(comparisons: Sequence[Comparison]) -> Figures:
+    """Draw the iterates beside their suboptimality, and why they are identified."""
+    (comparison,) = comparisons
+    figure, (left, right) = _panels(2)
+    names = [PROXIMAL_GRADIENT, FISTA, NEWTON]
+    tools.plot_iterates(comparison, names=names, ax=left)
+    zoom = left.inset_axes((0.04, 0.55, 0.42, 0.41))
+    tools.plot_iterates(comparison, names=names, ax=zoom).get_legend().remove()
+    zoom.set(xlim=(-0.15, 0.33), ylim=(-0.1, 0.2), xlabel="", ylabel="")
+    zoom.set(xticks=[], yticks=[])
+    zoom.text(0.03, 0.9, "near the solution", size="small", transform=zoom.transAxes)
+    # In one dimension Newton-CG is Newton, and would hide it.
+    names += [TRUST_REGIONS, DEFAULT]
+    tools.plot_suboptimality(comparison, against="iteration", names=names, ax=right)
+    _share_legend(figure)
+    return {"": figure, "-identification": _identification(comparison)}
+
+
+def _identification(comparison: Comparison) -> Figure:
+    """Draw the critical point, and the points that one step puts on the parabola."""
+    problem, step = comparison.problem, PARABOLA_STEP_SIZE
+
+    def lands(point: np.ndarray) -> bool:
+        forward = point - step * problem.smooth.euclidean_gradient(point)
+        return problem.regularizer.prox(forward, step)[1].dim == 1
+
+    first, second = np.linspace([-0.4, -0.12], [0.4, 0.2], 160).T
+    region = [[float(lands(np.array([a, b]))) for a in first] for b in second]
+    figure, ax = _panels(1)
+    ax.contourf(first, second, region, [0.5, 1.5], cmap=ListedColormap(["0.88"]))
+    ax.fill([], [], color="0.88", label="one step lands on the parabola")
+    ax.plot(first, first**2, color="0.2", linewidth=1, label="$x_2 = x_1^2$")
+    # At the origin the gradient of f is zero and the subdifferential is {0} x [-1, 1].
+    label = r"$\bar x + t\,(\nabla f + \partial g)(\bar x)$"
+    ax.plot([0, 0], [-step, step], color="black", linewidth=3, label=label)
+    ax.plot(0, 0, "X", color="red", label=r"the critical point $\bar x$")
+    ax.set(xlabel="$x_1$", ylabel="$x_2$")
+    ax.legend(fontsize="small", loc="upper center")
+    return figure
+
+
+def race(comparisons: Sequence[Comparison]) -> Figures:
+    """Draw suboptimality against time, the dimension, and the steps taken."""
+    (comparison,) = comparisons
+    figure, (left, right) = _panels(2)
+    tools.plot_suboptimality(comparison, ax=left)
+    tools.plot_dimension(comparison, ax=right).set_xscale("log")
+    _share_legend(figure)
+    steps, (left, right) = _panels(2)
+    tools.plot_steps(comparison, names=[NEWTON, NEWTON_CG, DEFAULT], ax=left)
+    tools.plot_steps(comparison, names=[TRUST_REGIONS], ax=right)
+    _share_legend(steps)
+    return {"": figure, "-steps": steps}
+
+
+def profile(comparisons: Sequence[Comparison]) -> Figures:
+    """Draw the performance profile of the paper's methods, and that of all."""
+    figure, (left, right) = _panels(2)
+    tools.plot_profile(comparisons, names=PAPER_METHODS, ax=left)
+    tools.plot_profile(comparisons, ax=right)
+    left.set_title("The paper's four methods")
+    right.set_title("All six")
+    _share_legend(figure)
+    return {"": figure}
+
+
+DRAW: dict[str, Callable[[Sequence[Comparison]], Figures]] = {
+    "parabola": parabola,
+    "logistic": race,
+    "trace-norm": race,
+    "profile": profile,
+}

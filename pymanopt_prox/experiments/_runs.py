@@ -1,0 +1,112 @@
+"""The paper's experiments, each as comparisons of the six methods."""
+
+import sys
+
+import numpy as np
+
+from pymanopt_prox.experiments import _problems
+from pymanopt_prox.experiments._methods import methods
+from pymanopt_prox.optimizers import AlternatingNewton
+from pymanopt_prox.problem import CompositeProblem
+from pymanopt_prox.tools._compare import REFERENCE_TOLERANCE, compare
+from pymanopt_prox.tools._comparison import Comparison
+
+PARABOLA_STEP_SIZE = 0.05
+# Runs go on a little below the table's last tolerance, for the figures.
+TOLERANCE, FIGURE_TOLERANCE = 1e-9, 1e-12
+#: The experiments, each with its default time budget for one method, in seconds.
+BUDGETS = {"parabola": 5.0, "logistic": 10.0, "trace-norm": 6.0, "profile": 3.0}
+INSTANCES = 20
+
+
+def run(
+    name: str,
+    *,
+    seed: int = 0,
+    max_time: float | None = None,
+    instances: int = INSTANCES,
+    progress: bool = False,
+) -> list[Comparison]:
+    """Run an experiment. Only the profile has more than one instance."""
+    max_time = BUDGETS[name] if max_time is None else max_time
+    if name == "profile":
+        return profile(seed, max_time, progress, instances)
+    if name == "parabola":
+        return [parabola(max_time, progress)]
+    experiment = logistic if name == "logistic" else trace_norm
+    return [experiment(seed, max_time, progress)]
+
+
+def parabola(max_time: float, progress: bool) -> Comparison:
+    """Run the two-dimensional example from (2, 3), with a fixed step size."""
+    optimizers = methods(
+        None,
+        step_size=PARABOLA_STEP_SIZE,
+        max_time=max_time,
+        callback=lambda state: state.cost <= FIGURE_TOLERANCE,
+    )
+    return compare(
+        _problems.parabola_problem(),
+        optimizers,
+        initial_point=[2, 3],
+        optimum=0,
+        progress=progress,
+    )
+
+
+def logistic(seed: int, max_time: float, progress: bool) -> Comparison:
+    """Run the logistic problem from 35 FISTA steps, with CG capped at 50."""
+    problem = _problems.logistic_problem(seed)
+    start = _problems.warm_start(problem, (4000,), 35, seed)
+    return _race(problem, start, 50, FIGURE_TOLERANCE, max_time, progress)
+
+
+def trace_norm(
+    seed: int, max_time: float, progress: bool, target: float = FIGURE_TOLERANCE
+) -> Comparison:
+    """Run the trace-norm problem from 1,000 FISTA steps, with CG capped at 150."""
+    problem = _problems.trace_norm_problem(seed)
+    start = _problems.warm_start(problem, (10, 12), 1000, seed)
+    return _race(problem, start, 150, target, max_time, progress)
+
+
+def profile(
+    seed: int, max_time: float, progress: bool, instances: int
+) -> list[Comparison]:
+    """Run the trace-norm problem for consecutive seeds."""
+    comparisons = []
+    for index in range(instances):
+        if progress:
+            print(f"instance {index + 1} of {instances}", file=sys.stderr, flush=True)
+        comparisons.append(trace_norm(seed + index, max_time, False, TOLERANCE))
+    return comparisons
+
+
+def _race(
+    problem: CompositeProblem,
+    start: np.ndarray,
+    cap: int,
+    target: float,
+    max_time: float,
+    progress: bool,
+) -> Comparison:
+    """Run every method until ``F - F* <= target``, or until its time is up."""
+    reference = AlternatingNewton(tolerance=REFERENCE_TOLERANCE, verbosity=0)
+    solution = reference.run(problem)
+    if not solution.residual <= 1e-8:
+        raise RuntimeError(f"no reference optimum: {solution.stopping_criterion}")
+    optimizers = methods(
+        cap,
+        tolerance=REFERENCE_TOLERANCE,
+        max_time=max_time,
+        max_iterations=sys.maxsize,
+        # During continuation the cost is above F, so this never stops too early.
+        callback=lambda state: state.cost - solution.cost <= target,
+    )
+    return compare(
+        problem,
+        optimizers,
+        initial_point=start,
+        optimum=solution.cost,
+        progress=progress,
+    )

@@ -1,0 +1,93 @@
+"""Everything that a reader may copy is run: examples, notebooks, code blocks."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+EXAMPLES = sorted(ROOT.glob("examples/[!_]*.py"))
+NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(?:python|py)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FENCE = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
+
+
+def name(path):
+    return path.name
+
+
+@pytest.fixture
+def reader(tmp_path, monkeypatch):
+    """Work in an empty directory, with the package importable and no display."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+
+
+def run(script):
+    # Warnings that other libraries raise about their own future are not ours.
+    flags = ["-W", "error::RuntimeWarning", "-W", "error::UserWarning"]
+    process = subprocess.run(
+        [sys.executable, *flags, script], capture_output=True, text=True, timeout=300
+    )
+    assert process.returncode == 0, process.stdout[-2000:] + process.stderr
+    return process.stdout
+
+
+def script_of(page):
+    """Join a page's Python blocks, each on the line number it has in the page."""
+    text, script = page.read_text(encoding="utf-8"), ""
+    for block in BLOCK.finditer(text):
+        script += "\n" * (text.count("\n", 0, block.start(1)) - script.count("\n"))
+        script += block[1]
+    return script
+
+
+def test_there_is_something_to_run():
+    assert EXAMPLES
+    assert NOTEBOOKS
+    assert script_of(ROOT / "README.md")
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=name)
+def test_example_runs(example, reader):
+    assert run(example).strip() or list(Path().glob("*.png"))
+
+
+@pytest.mark.parametrize("page", list(filter(script_of, PAGES)), ids=name)
+def test_code_blocks_run_in_order(page, reader):
+    script = Path("page.py")
+    script.write_text(script_of(page), encoding="utf-8")
+    run(script)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_notebook_runs(path, reader, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=120).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def anchors(page):
+    prose = FENCE.sub("", page.read_text(encoding="utf-8"))
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"`[^`\n]*`", "", FENCE.sub("", page.read_text(encoding="utf-8")))
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
