@@ -28,14 +28,14 @@ def _panels(count: int) -> tuple[Figure, Any]:
 
 def _share_legend(figure: Figure) -> None:
     """Replace the legends of the panels with one below them, clear of the data."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-        ax.get_legend().remove()
+        ax.legend().remove()
     figure.legend(
-        entries.values(),
-        entries.keys(),
+        list(entries.values()),
+        list(entries),
         loc="outside lower center",
         ncols=len(entries),
         fontsize="small",
@@ -50,7 +50,7 @@ def parabola(comparisons: Sequence[Comparison]) -> Figures:
     names = [PROXIMAL_GRADIENT, FISTA, NEWTON]
     tools.plot_iterates(comparison, names=names, ax=left)
     zoom = left.inset_axes((0.04, 0.55, 0.42, 0.41))
-    tools.plot_iterates(comparison, names=names, ax=zoom).get_legend().remove()
+    tools.plot_iterates(comparison, names=names, ax=zoom).legend().remove()
     zoom.set(xlim=(-0.15, 0.33), ylim=(-0.1, 0.2), xlabel="", ylabel="")
     zoom.set(xticks=[], yticks=[])
     zoom.text(0.03, 0.9, "near the solution", size="small", transform=zoom.transAxes)
@@ -64,13 +64,16 @@ def parabola(comparisons: Sequence[Comparison]) -> Figures:
 def _identification(comparison: Comparison) -> Figure:
     """Draw the critical point, and the points that one step puts on the parabola."""
     problem, step = comparison.problem, PARABOLA_STEP_SIZE
-
-    def lands(point: np.ndarray) -> bool:
-        forward = point - step * problem.smooth.euclidean_gradient(point)
-        return problem.regularizer.prox(forward, step)[1].dim == 1
-
-    first, second = np.linspace([-0.4, -0.12], [0.4, 0.2], 160).T
-    region = [[float(lands(np.array([a, b]))) for a in first] for b in second]
+    diagonal = np.linspace([-0.4, -0.12], [0.4, 0.2], 130)
+    first, second = diagonal.T
+    # f is separable, so its gradients along the diagonal give those of the grid.
+    gradients = np.array([problem.smooth.euclidean_gradient(x) for x in diagonal])
+    forward = diagonal - step * gradients
+    prox = problem.regularizer.prox
+    region = [
+        [float(prox([a, b], step)[1].dim == 1) for a in forward[:, 0]]
+        for b in forward[:, 1]
+    ]
     figure, ax = _panels(1)
     ax.contourf(first, second, region, [0.5, 1.5], cmap=ListedColormap(["0.88"]))
     ax.fill([], [], color="0.88", label="one step lands on the parabola")
@@ -89,7 +92,9 @@ def race(comparisons: Sequence[Comparison]) -> Figures:
     (comparison,) = comparisons
     figure, (left, right) = _panels(2)
     tools.plot_suboptimality(comparison, ax=left)
-    tools.plot_dimension(comparison, ax=right).set_xscale("log")
+    tools.plot_dimension(comparison, ax=right).set_xscale(
+        "symlog", linthresh=1, linscale=0.1
+    )
     _share_legend(figure)
     steps, (left, right) = _panels(2)
     tools.plot_steps(comparison, names=[NEWTON, NEWTON_CG, DEFAULT], ax=left)

@@ -47,15 +47,13 @@ def trace_norm_data(
 
 def parabola_problem() -> CompositeProblem:
     """Return ``2 x_1^2 + x_2^2 + |x_1^2 - x_2|``, which is least at the origin."""
-    plane, curvatures = Euclidean(2), np.array([4.0, 2.0])
-    function = pymanopt.function.numpy(plane)
-    smooth = pymanopt.Problem(
-        plane,
-        function(lambda x: curvatures @ x**2 / 2),
-        euclidean_gradient=function(lambda x: curvatures * x),
-        euclidean_hessian=function(lambda x, vector: curvatures * vector),
-    )
-    return CompositeProblem(smooth, AbsParabola())
+    plane = Euclidean(2)
+
+    @pymanopt.function.autograd(plane)
+    def cost(x: np.ndarray) -> float:
+        return 2 * x[0] ** 2 + x[1] ** 2
+
+    return CompositeProblem(pymanopt.Problem(plane, cost), AbsParabola())
 
 
 def logistic_problem(seed: int) -> CompositeProblem:

@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pymanopt.manifolds import FixedRankEmbedded
 
+from pymanopt_prox._linalg import EPSILON
 from pymanopt_prox.regularizers import AbsParabola
 from pymanopt_prox.tools._comparison import Comparison
+from pymanopt_prox.tools._path import RegularizationPath
 from pymanopt_prox.tools._trace import COUNTS, Trace
 
 if TYPE_CHECKING:
@@ -102,7 +104,7 @@ def plot_suboptimality(
     _check_choice("against", against, list(labels))
     ax = axes_or_new(ax)
     # At F* = 0 rounding sets no floor, so the table's tolerances do.
-    floor = np.finfo(float).eps * abs(comparison.optimum)
+    floor = EPSILON * abs(comparison.optimum)
     floor = floor or 1e-7 * min(comparison.tolerances)
     for name, trace, style in _styled(comparison, names):
         spent = trace.counts[against] if against in COUNTS else getattr(trace, against)
@@ -162,7 +164,7 @@ def plot_iterates(
     paths = []
     for _, trace, style in _styled(comparison, names):
         if trace.points is None:
-            raise ValueError("comparison must be of a problem whose points are (2,)")
+            raise ValueError("comparison must be of a problem in two variables")
         start = [] if comparison.initial_point is None else [comparison.initial_point]
         paths.append((np.vstack([*start, trace.points]), style | {"markevery": 1}))
     ax = axes_or_new(ax)
@@ -241,7 +243,8 @@ def plot_profile(
     for column, style in zip(ratios.T, styles.values(), strict=True):
         factors = np.unique([1, *column[np.isfinite(column)], end])
         shares = (column <= factors[:, None]).mean(axis=1)
-        ax.step(factors, shares, where="post", **style | {"markevery": [0, -1]})
+        style.update(drawstyle="steps-post", markevery=[0, -1])
+        ax.plot(factors, shares, **style)
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set_ylim(-0.03, 1.03)
@@ -249,7 +252,7 @@ def plot_profile(
     return _finish(ax, label, f"share of problems solved to {tolerance:g}")
 
 
-def plot_path(path: Any, *, ax: Axes | None = None) -> Axes:
+def plot_path(path: RegularizationPath, *, ax: Axes | None = None) -> Axes:
     """Plot the solutions along a regularization path against the weight.
 
     Each entry that is ever non-zero has a line. With the nuclear norm, each
@@ -259,7 +262,7 @@ def plot_path(path: Any, *, ax: Axes | None = None) -> Axes:
         path: What ``regularization_path`` returned.
         ax: The axes to draw on; those of a new figure by default.
     """
-    manifolds = [result.structure.manifold for result in path.results]
+    manifolds = [r.structure.manifold for r in path.results if r.structure]
     if any(isinstance(manifold, FixedRankEmbedded) for manifold in manifolds):
         label, rows = "singular value", list(map(_singular_values, path.points))
         size = max(row.size for row in rows)

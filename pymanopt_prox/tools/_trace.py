@@ -79,7 +79,7 @@ class _Recorder:
         # Stop both clocks: the trace's, and the one that enforces max_time.
         paused = time.perf_counter() - entered
         self._start += paused
-        state._iterate.objective.budget._deadline += paused
+        state._iterate.objective.budget.postpone(paused)
         return stop
 
 

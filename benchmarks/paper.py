@@ -1,0 +1,52 @@
+"""Refresh the page that sets our counterparts beside the paper's numbers.
+
+Run as ``python -m benchmarks.paper [--write docs/paper.md]``. The figures go to
+the directory ``figures`` beside the page.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from PIL import Image
+
+from benchmarks._report import hardware, publish, table
+from pymanopt_prox.experiments._command import write_figures
+from pymanopt_prox.experiments._runs import BUDGETS, INSTANCES, run
+from pymanopt_prox.experiments._tables import summarise
+
+NOT_IN_THE_MANUAL = {"trace-norm-steps.png"}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--experiments", nargs="+", choices=BUDGETS, default=BUDGETS)
+    parser.add_argument("--instances", type=int, default=INSTANCES)
+    parser.add_argument("--write", type=Path, metavar="PAGE")
+    options = parser.parse_args(arguments)
+
+    for name in options.experiments:
+        comparisons = run(name, instances=options.instances, progress=True)
+        (header, *rows), notes = summarise(name, comparisons)
+        notes.append(f"Each run had {BUDGETS[name]:g} s. {hardware()}.")
+        listed = "\n".join(f"- {note}" for note in notes)
+        text = f"{table(header, rows)}\n\n{listed}\n".replace("*", r"\*")
+        publish(name, text, options.write)
+        if options.write is not None:
+            save_small(name, comparisons, options.write.parent / "figures")
+
+
+def save_small(name: str, comparisons: Sequence, directory: Path) -> None:
+    """Write the figures with a palette, which makes them a third of the size."""
+    directory.mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        for path in write_figures(name, comparisons, Path(scratch)):
+            if path.name not in NOT_IN_THE_MANUAL:
+                with Image.open(path) as image:
+                    small = image.convert("RGB").quantize(method=Image.MAXCOVERAGE)
+                small.save(directory / path.name, optimize=True)
+
+
+if __name__ == "__main__":
+    main()

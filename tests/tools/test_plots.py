@@ -1,0 +1,137 @@
+import dataclasses
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from pymanopt_prox import CompositeProblem, tools
+from pymanopt_prox.experiments._runs import parabola
+from pymanopt_prox.losses import LeastSquares
+from pymanopt_prox.optimizers import ProximalGradient
+from pymanopt_prox.regularizers import L1, NuclearNorm
+
+PLOTS = [
+    tools.plot_suboptimality,
+    tools.plot_dimension,
+    tools.plot_iterates,
+    tools.plot_steps,
+    lambda comparison, **options: tools.plot_profile([comparison], **options),
+]
+
+
+@pytest.fixture(scope="module")
+def comparison():
+    return parabola(max_time=100, progress=False)
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def lines(ax):
+    return {line.get_label().partition(":")[0]: line for line in ax.lines}
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_an_optimizer_keeps_its_colour(plot, comparison, ax):
+    everything = lines(tools.plot_dimension(comparison, ax=Figure().subplots()))
+    assert len({line.get_color() for line in everything.values()}) == 6
+    assert plot(comparison, names=["Default"], ax=ax) is ax
+    assert lines(ax)["Default"].get_color() == everything["Default"].get_color()
+    assert "FISTA" not in lines(ax)
+
+
+def test_axes_are_made_if_none_are_given(comparison):
+    plt.switch_backend("Agg")
+    ax = tools.plot_dimension(comparison)
+    assert ax is plt.gca()
+    plt.close(ax.figure)
+
+
+def test_missing_matplotlib_names_the_extra(comparison, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"pymanopt-prox\[plot\]"):
+        tools.plot_dimension(comparison)
+
+
+@pytest.mark.parametrize("against", ["iteration", "proximal_steps"])
+def test_suboptimality(comparison, ax, against):
+    tools.plot_suboptimality(comparison, against=against, ax=ax)
+    steps, values = lines(ax)["Alt. Newton"].get_data()
+    assert steps.tolist() == [1, 2, 3]
+    np.testing.assert_allclose(values[1:], [1.4946622e-4, 8.748444e-13], rtol=1e-6)
+    assert all(min(line.get_ydata()) > 0 for line in ax.lines)
+
+
+def test_iterates_begin_at_the_start_and_end_on_the_parabola(comparison, ax):
+    drawn = lines(tools.plot_iterates(comparison, ax=ax))
+    first, second = drawn["Alt. Newton"].get_data()
+    assert (first[0], second[0]) == (2, 3)
+    np.testing.assert_allclose(second[1:], first[1:] ** 2)
+    assert "$x_2 = x_1^2$" in drawn
+
+
+def test_steps_leave_out_first_order_methods(comparison, ax):
+    drawn = lines(tools.plot_steps(comparison, ax=ax))
+    assert "FISTA" not in drawn
+    assert drawn["Alt. trust regions"].get_linestyle() == "--"
+    assert drawn["Alt. Newton"].get_ydata()[-1] == 1
+
+
+def test_profile_against_a_count_by_hand(comparison, ax):
+    def instance(**seconds):
+        """One in which each optimizer ends after so long; None never gets there."""
+        trace = comparison.traces["Alt. Newton"]
+        traces = {
+            name: dataclasses.replace(
+                trace, time=np.full(3, time or 1), cost=trace.cost + (time is None)
+            )
+            for name, time in seconds.items()
+        }
+        return dataclasses.replace(comparison, traces=traces)
+
+    instances = [
+        instance(a=1, b=2),
+        instance(a=12, b=3),
+        instance(a=5, b=None),
+        instance(a=None, b=None),
+    ]
+    drawn = lines(tools.plot_profile(instances, ax=ax))
+    assert drawn["a"].get_xydata().tolist() == [[1, 0.5], [4, 0.75], [6, 0.75]]
+    assert drawn["b"].get_xydata().tolist() == [[1, 0.25], [2, 0.5], [6, 0.5]]
+
+
+@pytest.mark.parametrize(
+    ("b", "regularizer", "label"),
+    [
+        ([3.0, 2.0, 0.0], L1(1), "coefficient"),
+        ([[0, 3.0], [2.0, 0], [0, 0]], NuclearNorm(1), "singular value"),
+    ],
+)
+def test_path_of_a_soft_threshold(b, regularizer, label, ax):
+    loss = LeastSquares(np.eye(3), b)
+    path = tools.regularization_path(
+        loss, regularizer, weights=[4, 2.5, 1], verbosity=0
+    )
+    assert tools.plot_path(path, ax=ax).get_ylabel() == label
+    values = [line.get_ydata() for line in ax.lines]
+    np.testing.assert_allclose(values, [[0, 0.5, 2], [0, 0, 1]], atol=1e-7)
+
+
+def test_bad_arguments_are_named(comparison, ax):
+    problem = CompositeProblem(LeastSquares(np.eye(3), np.ones(3)), L1(0.1))
+    other = tools.compare(problem, {"a": ProximalGradient()})
+    with pytest.raises(ValueError, match="against"):
+        tools.plot_suboptimality(comparison, against="cost", ax=ax)
+    with pytest.raises(ValueError, match="names"):
+        tools.plot_dimension(comparison, names=["Newton"], ax=ax)
+    with pytest.raises(ValueError, match="two variables"):
+        tools.plot_iterates(other, ax=ax)
+    with pytest.raises(ValueError, match="measure"):
+        tools.plot_profile([comparison], measure="cost", ax=ax)
+    for comparisons in ([], [comparison, other]):
+        with pytest.raises(ValueError, match="comparisons"):
+            tools.plot_profile(comparisons, ax=ax)
