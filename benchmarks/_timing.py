@@ -144,22 +144,24 @@ class _Finished(Exception):
 
 
 def _trace(iterate, gap, targets, cap):
-    timings, iteration, next_check = [], 0, 1
+    timings, iteration, next_check, latest = [], 0, 1, None
+
+    def check(point, seconds):
+        current, pending = gap(point), targets[len(timings) :]
+        timings.extend(
+            Timing(seconds, True, iteration) for t in pending if current <= t
+        )
 
     def observe(point):
-        nonlocal iteration, next_check, start
-        iteration += 1
+        nonlocal iteration, next_check, latest, start
+        iteration, latest = iteration + 1, point
         seconds = time.perf_counter() - start
         if seconds > cap:
             raise _Finished
         if iteration < next_check:
             return
         next_check = 1.02 * iteration
-        current = gap(point)
-        pending = targets[len(timings) :]
-        timings.extend(
-            Timing(seconds, True, iteration) for t in pending if current <= t
-        )
+        check(point, seconds)
         if len(timings) == len(targets):
             raise _Finished
         start = time.perf_counter() - seconds  # the check is not the solver's time
@@ -168,6 +170,8 @@ def _trace(iterate, gap, targets, cap):
     try:
         iterate(observe)
         missed = Timing(time.perf_counter() - start, False, iteration, stalled=True)
+        if latest is not None:
+            check(latest, missed.seconds)
     except _Finished:
         missed = Timing(cap, False, iteration)
     return timings + [missed] * (len(targets) - len(timings))

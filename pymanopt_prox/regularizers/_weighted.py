@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_prox._lazy import lazy
-from pymanopt_prox.regularizers._base import Regularizer
 from pymanopt_prox.regularizers._separable import Separable
 
 
@@ -14,9 +12,9 @@ class Weighted(Separable):
 
     weight: Any
 
-    @lazy
+    @property
     def _all_kinked(self) -> bool:
-        return bool(np.all(self.weight))
+        return isinstance(self.weight, float) and self.weight > 0
 
     def free(self, point: np.ndarray) -> np.ndarray:
         free = point != 0
@@ -25,11 +23,6 @@ class Weighted(Separable):
     def clip(self, point: np.ndarray, trial: np.ndarray) -> np.ndarray:
         clipped = super().clip(point, trial)
         return clipped if self._all_kinked else np.where(self.weight, clipped, trial)
-
-    def scaled(self, factor: float) -> Regularizer:
-        term = super().scaled(factor)
-        vars(term).pop("_all_kinked", None)
-        return term
 
 
 def soft_threshold(point: np.ndarray, level: Any) -> np.ndarray:

@@ -107,7 +107,8 @@ def check_prox(
 
 
 def _prox(regularizer: Regularizer, point: np.ndarray, step_size: float) -> np.ndarray:
-    return np.asarray(regularizer.prox(point.copy(), step_size)[0], dtype=float)
+    output = regularizer.prox(point.copy(), step_size)
+    return np.array(output[0] if isinstance(output, tuple) else output, dtype=float)
 
 
 def _rivals(
