@@ -37,14 +37,20 @@ class TotalVariation(Regularizer):
 
     def prox(self, point: Any, step_size: Any) -> tuple[np.ndarray, Structure]:
         point = self._clean(point)
-        step_size = scalar("step_size", step_size)
+        step_size = scalar("step_size", step_size, positive=True)
         return self.forward_backward(point, np.zeros(point.shape), step_size)
 
     def forward_backward(
-        self, point: np.ndarray, gradient: np.ndarray, step_size: float
+        self, point: np.ndarray, gradient: np.ndarray, step_size: Any
     ) -> tuple[np.ndarray, Structure]:
-        result = denoise(point - step_size * gradient, step_size * self.weight)
-        return result, self.structure_at(result)
+        shortest = float(np.min(step_size))
+        masses = np.ones(point.size) * (shortest / step_size)
+        result = denoise(point - step_size * gradient, masses, shortest * self.weight)
+        return result, self._pieces(result, masses)
+
+    def step_scales(self, scales: Any) -> Any:
+        # The prox adds and subtracts their squares, so the range must be limited.
+        return np.maximum(scales, 1e-4 * np.max(scales))
 
     def _clean(self, point: Any) -> np.ndarray:
         point = real_array("point", point)
@@ -58,8 +64,11 @@ class TotalVariation(Regularizer):
             )
 
     def structure_at(self, point: np.ndarray) -> Structure:
+        return self._pieces(point, np.ones(point.size))
+
+    def _pieces(self, point: np.ndarray, masses: np.ndarray) -> Structure:
         jumps = (point[1:] != point[:-1]) | (self.weight == 0)
-        return Pieces(self, _starts(jumps), point.size)
+        return Pieces(self, _starts(jumps), masses)
 
     def scaled(self, factor: float) -> "TotalVariation":
         return TotalVariation(factor * self.weight)
@@ -69,11 +78,18 @@ class TotalVariation(Regularizer):
 
 
 class Pieces(Structure):
-    """The vectors of ``size`` entries that change only at the indices ``starts``."""
+    """The vectors that change only at the indices ``starts``.
 
-    def __init__(self, term: TotalVariation, starts: np.ndarray, size: int) -> None:
+    Pieces merge at the mean of their entries, weighted by ``masses``, so that
+    those to which the loss is most sensitive move least.
+    """
+
+    def __init__(
+        self, term: TotalVariation, starts: np.ndarray, masses: np.ndarray
+    ) -> None:
         self._term = term
-        self._size = size
+        self._masses = masses
+        self._size = masses.size
         self.starts = starts
 
     @lazy
@@ -84,15 +100,11 @@ class Pieces(Structure):
     def _bounds(self) -> np.ndarray:
         return np.append(self.starts, self._size)
 
-    @lazy
-    def _lengths(self) -> np.ndarray:
-        return self._bounds[1:] - self.starts
-
     def coordinates(self, point: np.ndarray) -> np.ndarray:
         return np.asarray(point)[self.starts]
 
     def embed(self, coordinates: np.ndarray) -> np.ndarray:
-        return np.repeat(coordinates, self._lengths)
+        return np.repeat(coordinates, np.diff(self._bounds))
 
     def pull_back(self, loss: Loss) -> Loss:
         entries = np.ones(self._size), np.arange(self._size), self._bounds
@@ -134,7 +146,7 @@ class Pieces(Structure):
         firsts = self._survivors(coordinates, trial)
         if firsts.size == trial.size:
             return None
-        face = Pieces(self._term, self.starts[firsts], self._size)
+        face = Pieces(self._term, self.starts[firsts], self._masses)
         return face, self._merge(coordinates, firsts)
 
     def _survivors(self, coordinates: np.ndarray, trial: np.ndarray) -> np.ndarray:
@@ -144,8 +156,9 @@ class Pieces(Structure):
 
     def _merge(self, levels: np.ndarray, firsts: np.ndarray) -> np.ndarray:
         """Return the mean of the entries from each of the pieces ``firsts`` on."""
-        sums = np.add.reduceat(self._lengths * levels, firsts)
-        return sums / np.add.reduceat(self._lengths, firsts)
+        masses = np.add.reduceat(self._masses, self.starts)
+        sums = np.add.reduceat(masses * levels, firsts)
+        return sums / np.add.reduceat(masses, firsts)
 
 
 def _starts(jumps: np.ndarray) -> np.ndarray:

@@ -8,38 +8,38 @@ from collections import deque
 import numpy as np
 
 
-def denoise(signal: np.ndarray, threshold: float) -> np.ndarray:
-    """Minimise ``|x - signal|^2 / 2 + threshold * sum |x[i+1] - x[i]|``.
+def denoise(signal: np.ndarray, masses: np.ndarray, threshold: float) -> np.ndarray:
+    """Minimise ``sum masses (x - signal)^2 / 2 + threshold sum |x[i+1] - x[i]|``.
 
-    The entries of a constant piece of the result are exactly equal.
+    The masses are positive and at most 1. The entries of a constant piece of the
+    result are exactly equal.
     """
     if threshold == 0:
         return signal.copy()
-    mean = signal.mean()
-    centred = signal - mean
-    if threshold >= np.abs(np.cumsum(centred)).max():
+    mean = masses @ signal / masses.sum()
+    moments = masses * (signal - mean)
+    if threshold >= np.abs(np.cumsum(moments)).max():
         return np.full_like(signal, mean)
-    estimate = np.array(_sweep(centred.tolist(), float(threshold)))
+    estimate = np.array(_sweep(moments.tolist(), masses.tolist(), float(threshold)))
 
     # Rounding can split a piece where the signal has ties. Keep the real jumps,
     # and take each level from the optimality condition of its own piece.
     jumps = np.diff(estimate)
-    noise = 8 * np.finfo(float).eps * (np.abs(centred).max() + threshold)
+    noise = 8 * np.finfo(float).eps * (np.abs(estimate).max() + threshold)
     edges = np.flatnonzero(np.abs(jumps) > noise)
     bounds = np.concatenate(([0], edges + 1, [signal.size]))
     pulls = np.diff(np.concatenate(([0], np.sign(jumps[edges]), [0])))
-    lengths = np.diff(bounds)
-    levels = (np.add.reduceat(signal, bounds[:-1]) + threshold * pulls) / lengths
-    return np.repeat(levels, lengths)
+    levels = np.add.reduceat(masses * signal, bounds[:-1]) + threshold * pulls
+    return np.repeat(levels / np.add.reduceat(masses, bounds[:-1]), np.diff(bounds))
 
 
-def _sweep(signal: list[float], threshold: float) -> list[float]:
+def _sweep(moments: list[float], masses: list[float], threshold: float) -> list[float]:
     """Solve the problem by one pass forward and one back.
 
     Let ``d_k(b)`` be the derivative of the least cost of the first ``k`` entries
     given that ``x_k = b``. With ``t`` the threshold,
 
-        d_k(b) = b - signal_k + clip(d_{k-1}(b), -t, t),
+        d_k(b) = masses_k b - moments_k + clip(d_{k-1}(b), -t, t),
 
     an increasing, piecewise linear function. If it equals ``-t`` at ``low_k`` and
     ``t`` at ``high_k``, the best ``x_k`` is ``x_{k+1}`` clipped to that interval.
@@ -48,18 +48,17 @@ def _sweep(signal: list[float], threshold: float) -> list[float]:
     knots: deque[tuple[float, float]] = deque()  # position, and change of slope
     intervals = []
     tail = 0.0  # the clipped derivative is -tail and tail beyond its outer knots
-    for index, entry in enumerate(signal, start=1 - len(signal)):
-        # The last entry, at index 0, is where the derivative vanishes.
-        level = threshold if index else 0.0
-
-        left_slope, offset = 1.0, level - tail - entry
+    # The last entry goes where its derivative vanishes.
+    levels = [threshold] * (len(masses) - 1) + [0.0]
+    for moment, mass, level in zip(moments, masses, levels, strict=True):
+        left_slope, offset = mass, level - tail - moment
         while knots and left_slope * knots[0][0] + offset < 0:
             position, change = knots.popleft()
             left_slope += change
             offset -= change * position
         low = -offset / left_slope
 
-        right_slope, offset = 1.0, tail - level - entry
+        right_slope, offset = mass, tail - level - moment
         while knots and right_slope * knots[-1][0] + offset > 0:
             position, change = knots.pop()
             right_slope -= change

@@ -101,7 +101,7 @@ def check_prox(
                 records.append((distance, excess))
             if -excess > improvement:
                 best_point, improvement = rival, float(-excess)
-    distances, excesses = np.reshape(records, (-1, 2)).T
+    distances, excesses = np.array(records, dtype=float).reshape(-1, 2).T
     passed = improvement <= _TOLERANCE
     return ProxCheck(passed, improvement, best_point, distances, excesses)
 

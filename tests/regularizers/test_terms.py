@@ -218,6 +218,18 @@ def test_simplex_with_a_logarithm():
     assert solve(problem, Simplex()).point == pytest.approx(counts / 100, rel=1e-6)
 
 
+@pytest.mark.parametrize("decades", [4, 10])
+def test_total_variation_with_columns_of_very_different_sizes(decades):
+    rng = np.random.default_rng(4)
+    design = rng.standard_normal((30, 50)) * 10 ** rng.uniform(-decades, 0, 50)
+    result = solve(LeastSquares(design, B), TotalVariation(0.01))
+    multipliers = np.cumsum(design.T @ (design @ result.point - B)) / 0.01
+    signs = np.sign(np.diff(result.point))
+    assert abs(multipliers[-1]) < 1e-5 and np.abs(multipliers).max() < 1 + 1e-5
+    np.testing.assert_allclose(multipliers[:-1][signs != 0], signs[signs != 0], 1e-5)
+    assert result.iterations < 60
+
+
 def test_total_variation_prox_meets_its_optimality_conditions():
     rng = np.random.default_rng(3)
     for case in range(600):
