@@ -45,6 +45,10 @@ class Budget:
         # Set when the run must end as soon as the current iteration is reported.
         self.verdict: Status | None = None
 
+    def postpone(self, seconds: float) -> None:
+        """Make up for time that was not the solver's."""
+        self._deadline += seconds
+
     def exhausted(self) -> Status | None:
         """Return the reason to stop, if there is one."""
         if time.time() >= self._deadline:

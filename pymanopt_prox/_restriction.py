@@ -133,6 +133,9 @@ class Restriction:
             product = local.hessian(vector)
             return product if damping is None else product + damping * vector
 
+        def precondition(point: Any, vector: Any) -> Any:
+            return vector if preconditioner is None else preconditioner(vector)
+
         def decorate(function: Callable[..., Any]) -> Function:
             # As pymanopt.function.numpy, less its slow look at the signature.
             return Function(function=function, manifold=manifold, backend=_BACKEND)
@@ -142,7 +145,7 @@ class Restriction:
             decorate(cost),
             riemannian_gradient=decorate(gradient),
             riemannian_hessian=decorate(hessian),
-            preconditioner=preconditioner and (lambda _, v: preconditioner(v)),
+            preconditioner=precondition,
         )
 
 

@@ -127,11 +127,13 @@ class Loss(abc.ABC):
         scales: For each entry of a point, the square root of the typical
             curvature of ``f`` along it; a single number if they are not known
             to differ.
+        bounded_below: Whether the loss is known to be, on its manifold.
     """
 
     manifold: Any
     design: Design
     scales: Any = 1.0
+    bounded_below = True
     offset: np.ndarray | None = None
 
     @abc.abstractmethod

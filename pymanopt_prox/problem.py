@@ -11,6 +11,7 @@ from pymanopt_prox._restriction import Restriction
 from pymanopt_prox._smooth import Loss
 from pymanopt_prox.losses._user import UserLoss
 from pymanopt_prox.regularizers._base import Regularizer
+from pymanopt_prox.regularizers._curved import constrain
 from pymanopt_prox.regularizers._structure import Structure
 
 __all__ = ["CompositeProblem"]
@@ -29,7 +30,7 @@ class CompositeProblem:
     def __init__(self, smooth: pymanopt.Problem | Loss, regularizer: Regularizer):
         if not isinstance(smooth, pymanopt.Problem | Loss):
             raise TypeError(
-                "smooth must be a pymanopt.Problem or a loss from pymanopt_prox.losses, "
+                "smooth must be a pymanopt.Problem or one of pymanopt_prox.losses, "
                 f"got {type(smooth).__name__}"
             )
         if not isinstance(regularizer, Regularizer):
@@ -42,8 +43,6 @@ class CompositeProblem:
         # The term includes the constraint of a curved manifold.
         self._term = regularizer
         if not isinstance(smooth.manifold, Euclidean):
-            from pymanopt_prox.regularizers._curved import constrain
-
             self._term = constrain(regularizer, smooth.manifold)
         loss = smooth if isinstance(smooth, Loss) else UserLoss(smooth)
         self._loss = loss.for_term(self._term)

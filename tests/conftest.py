@@ -3,6 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.support import OPTIMIZERS
+
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -18,3 +20,9 @@ def shared_data():
             return dict(archive)
 
     return load
+
+
+@pytest.fixture(params=OPTIMIZERS)
+def optimizer(request):
+    """Each silent composite optimizer in turn, as a function of its options."""
+    return OPTIMIZERS[request.param]

@@ -86,7 +86,7 @@ def row_weights(sample_weight: Any, reduction: str, rows: int) -> Any:
     """Return the factor on each row's loss: a number, or one for each row."""
     if reduction not in ("sum", "mean"):
         raise ValueError(f"reduction must be 'sum' or 'mean', got {reduction!r}")
-    weights = 1.0
+    weights: Any = 1.0
     if sample_weight is not None:
         weights = _validation.weights("sample_weight", sample_weight)
         if not isinstance(weights, float):

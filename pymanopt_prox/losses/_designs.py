@@ -166,7 +166,10 @@ class Operator(Matrix):
                 raise ValueError("A is a LinearOperator without rmatvec") from None
 
     def column_squares(self, weights: Any) -> np.ndarray:
-        return sum(probe**2 for probe in self._probes(weights)) / self.PROBES
+        squares = np.zeros(self.size)
+        for probe in self._probes(weights):
+            squares += probe**2
+        return squares / self.PROBES
 
     def largest_entry(self) -> float:
         return float(np.abs(next(self._probes(1.0))).max())

@@ -47,6 +47,10 @@ class FittedLoss(Loss):
 class LinearModel(FittedLoss):
     """``f(x) = sum_i w_i l(<A_i, x> + c, target_i)``; see :class:`LeastSquares`."""
 
+    # What was subtracted from the data, and goes back into the intercept.
+    _column_means: np.ndarray | None = None
+    _target_means: Any = 0.0
+
     def __init__(self, data: Matrix, fit: Fit, intercept: bool) -> None:
         self.fit = fit
         self.has_intercept = bool(intercept)
@@ -64,9 +68,8 @@ class LinearModel(FittedLoss):
         """
         weights = np.broadcast_to(self.fit.weights, data.rows)
         means = data.multiply_transposed(weights) / weights.sum()
-        self._means = np.zeros_like(means)
         if isinstance(data, Dense):
-            data, self._means = Dense(data.matrix - means, data.shape), means
+            data, self._column_means = Dense(data.matrix - means, data.shape), means
             centred = data.column_squares(self.fit.weights)
         else:
             centred = squares - weights.sum() * means**2
@@ -95,10 +98,10 @@ class LinearModel(FittedLoss):
         A multi-task loss has one for each task.
         """
         point = self.as_point("point", point)
-        intercept = self.outer(self.design.apply(point)).intercept
-        if self.has_intercept:
+        intercept = self.outer(self.design.apply(point)).intercept + self._target_means
+        if self._column_means is not None:
             tasks = self.fit.targets.shape[1:]
-            intercept = intercept - self._means @ point.reshape(-1, *tasks)
+            intercept = intercept - self._column_means @ point.reshape(-1, *tasks)
         return intercept if np.ndim(intercept) else float(intercept)
 
 
@@ -130,26 +133,15 @@ class LeastSquares(LinearModel):
         data = _data.data_matrix(A)
         b = _data.targets("b", b, data.rows, tasks=len(data.shape) == 1)
         weights = _data.row_weights(sample_weight, reduction, data.rows)
-        self._target_means: Any = 0.0
         if intercept:
-            self._target_means = np.average(
-                b, axis=0, weights=np.broadcast_to(weights, data.rows)
-            )
+            spread = np.broadcast_to(weights, data.rows)
+            self._target_means = np.average(b, axis=0, weights=spread)
             b -= self._target_means
-        small = compress(data, b, weights, intercept)
-        if small is not None:
-            data, b, self._compressed_means = small
+        if small := compress(data, b, weights, intercept):
+            # It is centred, so its own best intercept is zero.
+            data, b, self._column_means = small
             weights, intercept = 1.0, False
-        else:
-            self._compressed_means = None
         super().__init__(data, SquaredFit(b, weights), intercept)
-
-    def intercept_at(self, point: ArrayLike) -> Any:
-        intercept = super().intercept_at(point) + self._target_means
-        if self._compressed_means is not None:
-            flat = np.reshape(point, (-1, *self.fit.targets.shape[1:]))
-            intercept = intercept - self._compressed_means @ flat
-        return intercept if np.ndim(intercept) else float(intercept)
 
 
 class Logistic(LinearModel):

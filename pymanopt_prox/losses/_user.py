@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymanopt
 from pymanopt.autodiff import Function
-from pymanopt.manifolds import Euclidean
+from pymanopt.manifolds import Euclidean, Stiefel
 
 from pymanopt_prox._autodiff import constants_allowed, difference
 from pymanopt_prox._lazy import lazy
@@ -37,6 +37,8 @@ class UserLoss(Loss):
         self.problem = problem
         self.manifold = problem.manifold
         self.design = Identity(self.manifold.zero_vector(point).shape)
+        # The curved manifolds of composite problems are compact.
+        self.bounded_below = not isinstance(self.manifold, Euclidean)
         # Pymanopt has no public way to tell which derivatives it was given.
         self.given = {
             name
@@ -80,47 +82,51 @@ class UserLoss(Loss):
         direction = self._direction(at.argument)
         return self._gradient_change(at, direction) if direction.any() else 0.0
 
-    def _descent(self, at: Outer) -> np.ndarray:
-        """Return a step against the gradient, of a length that suits the problem."""
-        slope = magnitude(at.gradient)
-        if slope == 0:
-            return self._direction(at.argument)
-        length = magnitude(at.argument) or abs(at.value) / slope or 1.0
-        return -length * (at.gradient / slope)
-
     def curvature(self, evaluation: Evaluation) -> float:
         at = evaluation.outer
-        direction = self._descent(at)
+        if slope := magnitude(at.gradient):
+            length = magnitude(at.argument) or abs(at.value) / slope or 1.0
+            direction = -length * (at.gradient / slope)
+        else:
+            direction = self._direction(at.argument)
         length = magnitude(direction)
         if length == 0:
             return 1.0
-        change = self._gradient_change(at, direction) or magnitude(at.gradient)
+        change = self._gradient_change(at, direction) or slope
         return change / length or 1.0
 
     def gradient_is_wrong(self, evaluation: Evaluation) -> tuple[bool, int]:
         if not self.given & {"euclidean_gradient", "riemannian_gradient"}:
             return False, 0
         at = evaluation.outer
-        point, calls = at.argument, 0
+        point, slope = at.argument, magnitude(at.gradient)
+        directions = [self._direction(point if point.any() else point + 1, seed=1)]
+        if slope > 0:
+            # Lengths that suit the point, and the cost when the point is near zero.
+            lengths = {magnitude(point), abs(at.value) / slope} - {0}
+            directions += [
+                -length * (at.gradient / slope) for length in sorted(lengths)
+            ]
         terms = self.gradient_terms(evaluation)
-        for direction in (self._descent(at), self._direction(point, seed=1)):
-            claimed = inner(at.gradient, direction)
-            size = float(np.abs(direction).sum())
-            # Wrong means that differences at three lengths agree with each other
-            # far better than with the gradient, beyond their rounding errors.
-            slopes = []
-            for step in (1e-3, 1e-4, 1e-5):
-                ahead, behind = (
-                    self.outer(self.manifold.retraction(point, move * direction)).value
-                    for move in (step, -step)
-                )
-                slopes.append((ahead - behind) / (2 * step))
-                calls += 2
-            rounding = 1e6 * EPSILON * (abs(at.value) + terms * size)
-            doubt = 10 * np.ptp(slopes) + rounding + 1e-4 * abs(claimed)
-            if abs(slopes[1] - claimed) > doubt:
-                return True, calls
-        return False, calls
+        for count, direction in enumerate(directions, start=1):
+            if self._contradicts(at, direction, terms):
+                return True, 6 * count
+        return False, 6 * len(directions)
+
+    def _contradicts(self, at: Outer, direction: np.ndarray, terms: float) -> bool:
+        """Tell whether differences at three lengths agree on another slope."""
+        slopes = []
+        for step in (1e-3, 1e-4, 1e-5):
+            ahead, behind = (
+                self.outer(self.manifold.retraction(at.argument, t * direction)).value
+                for t in (step, -step)
+            )
+            slopes.append((ahead - behind) / (2 * step))
+        claimed = inner(at.gradient, direction)
+        bend = abs(ahead + behind - 2 * at.value) / step
+        rounding = 1e6 * EPSILON * (abs(at.value) + terms * np.abs(direction).sum())
+        doubt = 10 * np.ptp(slopes) + bend + rounding + 1e-4 * abs(claimed)
+        return abs(slopes[1] - claimed) > doubt
 
 
 class CostAt(Outer):
@@ -167,12 +173,20 @@ class CostAt(Outer):
             self.argument, self._euclidean_gradient
         )
 
+    @lazy
+    def _multiplier(self) -> np.ndarray:
+        product = self.argument.swapaxes(-1, -2) @ self._euclidean_gradient
+        return (product + product.swapaxes(-1, -2)) / 2
+
     def hessian(self, vector: np.ndarray) -> np.ndarray:
         manifold, point = self._problem.manifold, self.argument
         if "riemannian_hessian" in self._loss.given:
             return self._call("riemannian_hessian", vector)
         try:
             product = self._call("euclidean_hessian", vector)
+            if isinstance(manifold, Stiefel):
+                # Pymanopt's own conversion forms an n x n matrix.
+                return manifold.projection(point, product - vector @ self._multiplier)
             return manifold.euclidean_to_riemannian_hessian(
                 point, self._euclidean_gradient, product, vector
             )

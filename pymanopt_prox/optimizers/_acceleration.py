@@ -47,7 +47,7 @@ class Acceleration(abc.ABC):
     def shortened(self, length: float) -> None:  # noqa: B027
         """Learn that only this fraction of the first step was of use."""
 
-    def take_record(self) -> dict[str, float]:
+    def take_record(self) -> dict[str, Any]:
         """Return the step's fields of the state, and forget them."""
         record, self._record = self._record, {}
         return record
@@ -115,7 +115,7 @@ class TrustRegion(Acceleration):
             initial_point=point,
             mininner=0,
             maxinner=4 * manifold.dim + 10,
-            Delta0=self._radius,
+            Delta0=np.float64(self._radius),  # Its square may overflow.
             Delta_bar=2 * self._radius,
         ).point
 

@@ -34,6 +34,8 @@ class Run(Protocol):
 class DrivenOptimizer(Optimizer):
     """An optimizer that is written as an endless iterator over states."""
 
+    _log: dict[str, Any] | None
+
     def __init__(self, tolerance: float, callback: Callback | None, **limits: Any):
         super().__init__(**limits)
         for name, value in limits.items():
@@ -176,7 +178,7 @@ class _Record:
             self.best = state
         if state.cost < self._cost - margin:
             self._cost, self._progress = state.cost, state.iteration
-        if state.residual < 0.9 * self._residual:
+        if state.residual < 0.5 * self._residual:
             self._residual, self._progress = state.residual, state.iteration
 
     @property

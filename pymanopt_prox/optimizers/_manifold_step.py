@@ -18,7 +18,11 @@ from pymanopt_prox.regularizers._structure import Structure
 MAX_FACES = 8
 INITIAL_DAMPING = 0.1
 DAMPING_CHANGE = 4.0
-MIN_DAMPING, MAX_DAMPING = 1e-10, 1e4
+MIN_DAMPING, MAX_DAMPING = 0.03, 1e4
+MANY_PINNED = 0.1
+TOO_MANY = 1.0
+WARM = 2
+MAX_FORCING = 0.5
 
 
 class _Crossed(Exception):
@@ -83,7 +87,10 @@ class ManifoldStep:
         if end.cost == -math.inf:
             raise Stop(Status.UNBOUNDED)
         descended = end.cost <= start.cost + hints.rounding
-        self._adapt_damping(descended and self._acceleration.took_full_step)
+        self._adapt_damping(
+            descended and self._acceleration.took_full_step,
+            1 - end._structure.dim / structure.dim,
+        )
         if not descended and crossing is not None:
             end = self._search_clipped(restriction, start, crossing, hints)
         moved = end is not start and end.cost <= start.cost + hints.rounding
@@ -114,6 +121,7 @@ class ManifoldStep:
             hints.gradient = largest / (run.stationarity.gradient_scale or largest)
             hints.least_forcing = 0.01 * run.tolerance / hints.gradient
             hints.persist = True
+            hints.max_forcing = MAX_FORCING
         return hints
 
     def _solve_on_faces(
@@ -151,6 +159,17 @@ class ManifoldStep:
             if not pin:
                 return structure.clip(coordinates, trial)
             if pinned := structure.pin(coordinates, trial):
+                if WARM:
+                    face = pinned[0]
+                    warm = face.coordinates(
+                        structure.embed(structure.clip(coordinates, trial))
+                    )
+                    if (
+                        WARM == 1
+                        or (WARM == 2 and "gram" not in self._memory["step"])
+                        or (WARM == 3 and face.dim > 0.9 * structure.dim)
+                    ):
+                        pinned = face, warm
                 raise _Crossed(step, *pinned)
             return trial
 
@@ -190,7 +209,9 @@ class ManifoldStep:
         self._acceleration.shortened(length)
         return start if end is None else end
 
-    def _adapt_damping(self, success: bool) -> None:
+    def _adapt_damping(self, success: bool, pinned: float) -> None:
         change = 1 / DAMPING_CHANGE if success else DAMPING_CHANGE
+        if success and pinned > MANY_PINNED:
+            change = 1 if pinned < TOO_MANY else 2
         factor = change * self._damping_factor
         self._damping_factor = min(max(factor, MIN_DAMPING), MAX_DAMPING)

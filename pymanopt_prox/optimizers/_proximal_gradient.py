@@ -53,13 +53,10 @@ class AcceleratedProximalGradient(CompositeOptimizer):
 
     def _iterate(self, run: CompositeRun) -> Iterator[State]:
         current = ahead = run.start
-        momentum = 1.0
+        momentum, wary = 1.0, False
         while True:
             previous, base = current, ahead
-            current = run.proximal_step(base, restartable=False)
-            # Measuring at the prox output would double the cost of an iteration.
-            yield run.report(current, measured=base)
-
+            current = run.proximal_step(base, restartable=wary)
             advance = current.point - previous.point
             if self._restart and inner(current.point - base.point, advance) < 0:
                 momentum = 1.0
@@ -69,8 +66,10 @@ class AcceleratedProximalGradient(CompositeOptimizer):
                 # The momentum, or even the prox output, left the domain of f.
                 momentum = 1.0
                 if not current.usable:
-                    current = run.proximal_step(base)
+                    current, wary = run.proximal_step(base), True
                 ahead = current
+            # Measuring at the prox output would double the cost of an iteration.
+            yield run.report(current, measured=base)
 
 
 def _extrapolate(

@@ -6,9 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from pymanopt_prox._lazy import shallow_copy
 from pymanopt_prox._linalg import EPSILON, magnitude, norm
 from pymanopt_prox._objective import Budget, Iterate, Objective
 from pymanopt_prox._status import Status, Stop
+from pymanopt_prox.optimizers._diagnosis import (
+    CHECKPOINTS,
+    escaped,
+    unbounded,
+    wrong_gradient,
+)
 from pymanopt_prox.optimizers._proximal_step import ProximalStep
 from pymanopt_prox.optimizers._result import State
 from pymanopt_prox.optimizers._stationarity import Stationarity
@@ -57,7 +64,7 @@ class CompositeRun:
             self._point = term.initial_point(point, True)
         self._iteration = 0
         self._largest_size = 0.0
-        self._first: State | None = None
+        self._first: Iterate | None = None
 
     def states(self) -> Iterator[State]:
         self.start = start = self._feasible_start()
@@ -67,13 +74,12 @@ class CompositeRun:
         self.stationarity = Stationarity(start, self.tolerance)
         yield self.report(start)
         for state in self._algorithm(self):
-            self._first = self._first or state
+            self._first = self._first or state._iterate
             yield state
             if state._true_cost < -1e200 or self._largest_size > 1e140:
                 raise Stop(Status.UNBOUNDED)
-            # A wrong gradient can creep on for long, so look for one now and then.
-            if state.iteration in (16, 256, 4096) and self._wrong(state):
-                raise Stop(Status.WRONG_GRADIENT)
+            if state.iteration in CHECKPOINTS and (fault := self._fault(state)):
+                raise Stop(fault)
 
     def _feasible_start(self) -> Iterate:
         objective, point = self.objective, self._point
@@ -109,10 +115,10 @@ class CompositeRun:
         self._largest_size = max(self._largest_size, size)
         tidy = None
         if true_problem and residual <= self.tolerance:
-            if self._certified(iterate):
-                tidy = self._exact_structure(iterate)
-            else:
+            if not self._certified(iterate):
                 residual = max(measure(iterate, step_size), 2 * self.tolerance, EPSILON)
+            elif size > 0:
+                tidy = self._exact_structure(iterate)
         elif true_problem and 0 < size < self.tolerance * self._largest_size:
             tidy = self._origin(iterate)
         if tidy is not None and tidy.usable:
@@ -179,11 +185,14 @@ class CompositeRun:
             **extras,
         )
 
-    def _wrong(self, state: State) -> bool:
-        smooth = state._iterate.smooth
-        wrong, calls = smooth.loss.gradient_is_wrong(smooth)
-        self.objective.budget.counts.smooth_evaluations += calls
-        return wrong
+    def _fault(self, state: State) -> Status | None:
+        """Look for a reason why the run can never converge."""
+        if wrong_gradient(state._iterate):
+            return Status.WRONG_GRADIENT
+        step = shallow_copy(self.proximal_step)
+        if self._first and unbounded(self._first, state._iterate, step):
+            return Status.UNBOUNDED
+        return None
 
     def conclude(self, best: State, status: Status) -> tuple[State, Status]:
         if not best._conclusive:
@@ -194,23 +203,14 @@ class CompositeRun:
                 )
             best = self.report(iterate)
         doubtful = status in (Status.CONVERGED, Status.STALLED, Status.STEP_TOO_LONG)
-        if doubtful and self._wrong(best):
+        if doubtful and wrong_gradient(best._iterate):
             return best, Status.WRONG_GRADIENT
-        if status is Status.STALLED:
-            if self.proximal_step.overshot and best.residual > 1e-10:
+        if status is Status.STALLED and best.residual > 1e-10:
+            if self.proximal_step.overshot:
                 return best, Status.STEP_TOO_LONG
-            if self._escaped(best):
+            if self._first and escaped(self.start, self._first, best._iterate):
                 return best, Status.UNBOUNDED
         return best, status
-
-    def _escaped(self, best: State) -> bool:
-        """Tell whether the run went downhill until rounding stopped it."""
-        first = self._first
-        if first is None or best.residual < 1e-3:
-            return False
-        fall = abs(first._true_cost) + abs(self.start.cost)
-        far = magnitude(best.point) > 1e8 * magnitude(first.point)
-        return far and best._true_cost < -1e8 * fall
 
 
 def _known_structure(iterate: Iterate) -> Any:

@@ -58,7 +58,8 @@ class Stationarity:
 
     def _residual(self, iterate: Iterate, step_size: float, slope: float) -> float:
         scales = iterate.objective.scales
-        scale = self.gradient_scale = max(slope, self._floor)
+        least = GRADIENT_FLOOR * iterate.objective.regularizer.least_slope
+        scale = self.gradient_scale = max(slope, self._floor, least)
         size = magnitude(iterate.point, scales)
         proposal = iterate.proposal(step_size)
         units = 1 / (proposal.steps * scales)

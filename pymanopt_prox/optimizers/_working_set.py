@@ -8,6 +8,7 @@ from pymanopt_prox._objective import Iterate, Objective
 
 MIN_ADMITTED = 10
 ADMITTED_SHARE = 0.5
+THROTTLE = 1.0
 
 
 class WorkingSet:
@@ -64,6 +65,9 @@ def admit(free: np.ndarray, violations: np.ndarray) -> np.ndarray:
     """Return the sorted indices that are free or among the worst violators."""
     violators = ((violations > 0) > free).nonzero()[0]
     room = max(MIN_ADMITTED, int(ADMITTED_SHARE * np.count_nonzero(free)))
+    if THROTTLE:
+        inside = THROTTLE * violations[free].max(initial=0.0)
+        room = min(room, max(1, np.count_nonzero(violations[violators] > inside)))
     if violators.size > room:
         violators = violators[violations[violators].argpartition(-room)[-room:]]
     chosen = free.copy()

@@ -28,6 +28,8 @@ class Regularizer(abc.ABC):
     continuation = False
     # Whether it takes factored matrices as points.
     factored = False
+    # A slope of g that no point escapes; a curved manifold's constraint balances it.
+    least_slope = 0.0
     # Whether working_set is implemented.
     has_working_set = False
 

@@ -1,5 +1,9 @@
+"""Comparisons, plots, regularization paths and checks."""
+
 from pymanopt_prox.tools._compare import compare
 from pymanopt_prox.tools._comparison import Comparison
+from pymanopt_prox.tools._duality import duality_gap, max_weight
+from pymanopt_prox.tools._path import regularization_path
 from pymanopt_prox.tools._plots import (
     plot_dimension,
     plot_iterates,
@@ -19,10 +23,13 @@ __all__ = [
     "check_hessian",
     "check_prox",
     "compare",
+    "duality_gap",
+    "max_weight",
     "plot_dimension",
     "plot_iterates",
     "plot_path",
     "plot_profile",
     "plot_steps",
     "plot_suboptimality",
+    "regularization_path",
 ]

@@ -1,0 +1,103 @@
+"""Warm-started solutions along a grid of weights."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pymanopt.tools.printer import ColumnPrinter
+
+from pymanopt_prox import _validation
+from pymanopt_prox.optimizers import AlternatingNewton, Result, Status
+from pymanopt_prox.problem import CompositeProblem
+from pymanopt_prox.regularizers import Regularizer
+from pymanopt_prox.tools._duality import max_weight, unit_term
+
+
+@dataclass(frozen=True)
+class RegularizationPath:
+    """The solutions for a sequence of weights.
+
+    Attributes:
+        weights: The weights, in the order in which they were solved.
+        results: The optimizer's result for each.
+    """
+
+    weights: np.ndarray
+    results: list[Result]
+
+    @property
+    def points(self) -> list[Any]:
+        """The solution for each weight."""
+        return [result.point for result in self.results]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every run converged."""
+        return all(result.converged for result in self.results)
+
+
+def regularization_path(
+    smooth: Any,
+    regularizer: Regularizer,
+    *,
+    weights: ArrayLike | None = None,
+    count: int = 100,
+    min_ratio: float = 1e-2,
+    optimizer: Any = None,
+    verbosity: int = 1,
+) -> RegularizationPath:
+    """Solve for many weights, each run starting from the last solution.
+
+    Args:
+        smooth: A ready-made loss or a ``pymanopt.Problem``.
+        regularizer: The kind of term. A weight that is a number is replaced by
+            each of ``weights``; an array is multiplied by them.
+        weights: The grid, best in decreasing order. By default ``count`` weights,
+            evenly spaced in the logarithm from :func:`max_weight` down to
+            ``min_ratio`` times that.
+        count: The length of the default grid.
+        min_ratio: Its last weight over its first.
+        optimizer: By default a silent :class:`AlternatingNewton`.
+        verbosity: 1 prints a line for each weight, 0 nothing.
+
+    Returns:
+        The path. After Ctrl-C it ends with the run that was interrupted.
+    """
+    term = unit_term(CompositeProblem(smooth, regularizer).regularizer)
+    if weights is None:
+        weights = _grid(smooth, regularizer, count, min_ratio)
+    grid = np.atleast_1d(_validation.weights("weights", weights))
+    if grid.ndim != 1 or grid.size == 0:
+        raise ValueError(f"weights must be a list of numbers, got shape {grid.shape}")
+    optimizer = AlternatingNewton(verbosity=0) if optimizer is None else optimizer
+
+    columns = [("Step", ">9"), ("Weight", ".4e"), ("Cost", "+.8e"), ("Dimension", "")]
+    columns += [("Iterations", "d"), ("Status", "")]
+    printer = ColumnPrinter(columns=columns)
+    if verbosity >= 1:
+        printer.print_header()
+    results: list[Result] = []
+    for weight in grid:
+        problem = CompositeProblem(smooth, term.scaled(float(weight)))
+        try:
+            result = optimizer.run(problem, results[-1].point if results else None)
+        except KeyboardInterrupt:
+            break  # It came before the run had a point to return.
+        results.append(result)
+        if result.status is Status.INTERRUPTED:
+            break
+        if verbosity >= 1:
+            dimension = result.structure.dim if result.structure else "-"
+            row = [f"{len(results)}/{len(grid)}", weight, result.cost, dimension]
+            printer.print_row([*row, result.iterations, result.status.name.lower()])
+    return RegularizationPath(grid[: len(results)], results)
+
+
+def _grid(smooth: Any, regularizer: Regularizer, count: int, min_ratio: float) -> Any:
+    if not isinstance(count, numbers.Integral) or count < 1:
+        raise ValueError(f"count must be a positive integer, got {count!r}")
+    if _validation.scalar("min_ratio", min_ratio, positive=True) > 1:
+        raise ValueError(f"min_ratio must be at most 1, got {min_ratio}")
+    return max_weight(smooth, regularizer) * np.geomspace(1, min_ratio, count)
