@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymanopt_prox._validation import scalar, weights
+from pymanopt_prox._validation import scalar
 from pymanopt_prox.regularizers._weighted import Weighted, largest_ratio
 
 
@@ -21,7 +21,7 @@ class FoldedConcave(Weighted):
     ONSET: float
 
     def __init__(self, weight: ArrayLike, gamma: float) -> None:
-        self.weight = weights("weight", weight)
+        super().__init__(weight)
         self.gamma = scalar("gamma", gamma)
         if self.gamma <= self.ONSET:
             raise ValueError(f"gamma must be above {self.ONSET}, got {gamma}")

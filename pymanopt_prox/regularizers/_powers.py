@@ -3,9 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from pymanopt_prox._validation import weights
 from pymanopt_prox.regularizers._weighted import Weighted
 
 
@@ -18,9 +16,6 @@ class L0(Weighted):
         weight: A non-negative number, or an array that broadcasts to the
             point's shape.
     """
-
-    def __init__(self, weight: ArrayLike) -> None:
-        self.weight = weights("weight", weight)
 
     def evaluate(self, point: np.ndarray) -> float:
         return float((self.weight * (point != 0)).sum())
@@ -46,9 +41,6 @@ class LHalf(Weighted):
         weight: A non-negative number, or an array that broadcasts to the
             point's shape.
     """
-
-    def __init__(self, weight: ArrayLike) -> None:
-        self.weight = weights("weight", weight)
 
     def evaluate(self, point: np.ndarray) -> float:
         return float((self.weight * np.sqrt(np.abs(point))).sum())

@@ -3,14 +3,17 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from pymanopt_prox._validation import weights
 from pymanopt_prox.regularizers._separable import Separable
 
 
 class Weighted(Separable):
     """A separable term that is smooth in each entry of ``weight`` zero."""
 
-    weight: Any
+    def __init__(self, weight: ArrayLike) -> None:
+        self.weight = weights("weight", weight)
 
     @property
     def _all_kinked(self) -> bool:
