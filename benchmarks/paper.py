@@ -23,13 +23,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--experiments", nargs="+", choices=BUDGETS, default=BUDGETS)
     parser.add_argument("--instances", type=int, default=INSTANCES)
+    parser.add_argument("--max-time", type=float, help="in place of each default")
     parser.add_argument("--write", type=Path, metavar="PAGE")
     options = parser.parse_args(arguments)
 
     for name in options.experiments:
-        comparisons = run(name, instances=options.instances, progress=True)
+        budget = options.max_time or BUDGETS[name]
+        comparisons = run(
+            name, max_time=budget, instances=options.instances, progress=True
+        )
         (header, *rows), notes = summarise(name, comparisons)
-        notes.append(f"Each run had {BUDGETS[name]:g} s. {hardware()}.")
+        notes.append(f"Each run had {budget:g} s. {hardware()}.")
         listed = "\n".join(f"- {note}" for note in notes)
         text = f"{table(header, rows)}\n\n{listed}\n".replace("*", r"\*")
         publish(name, text, options.write)

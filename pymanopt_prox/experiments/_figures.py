@@ -32,12 +32,13 @@ def _share_legend(figure: Figure) -> None:
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-        ax.legend().remove()
+        if legend := ax.get_legend():
+            legend.remove()
     figure.legend(
         list(entries.values()),
         list(entries),
         loc="outside lower center",
-        ncols=len(entries),
+        ncols=max(len(entries), 1),
         fontsize="small",
         frameon=False,
     )
@@ -92,9 +93,9 @@ def race(comparisons: Sequence[Comparison]) -> Figures:
     (comparison,) = comparisons
     figure, (left, right) = _panels(2)
     tools.plot_suboptimality(comparison, ax=left)
-    tools.plot_dimension(comparison, ax=right).set_xscale(
-        "symlog", linthresh=1, linscale=0.1
-    )
+    tools.plot_dimension(comparison, ax=right)
+    if max(trace.iteration[-1] for trace in comparison.traces.values()) >= 10:
+        right.set_xscale("log")
     _share_legend(figure)
     steps, (left, right) = _panels(2)
     tools.plot_steps(comparison, names=[NEWTON, NEWTON_CG, DEFAULT], ax=left)

@@ -36,7 +36,11 @@ def _identification(comparison: Comparison) -> list[str]:
     """Say how far off the start was, and when each method found the manifold."""
     traces = comparison.traces
     start = comparison.problem.cost(comparison.initial_point) - comparison.optimum
-    notes = [f"At the start F - F* = {start:.1e}."]
+    step_size = traces[_published.PROXIMAL_GRADIENT].result.step_size
+    notes = [
+        f"At the start F - F* = {start:.1e}. Proximal gradient ended with a step "
+        f"size of {step_size:.2g}."
+    ]
     solved = [name for name in traces if comparison.row(name, TOLERANCE).reached]
     if not solved:
         return notes
