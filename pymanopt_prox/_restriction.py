@@ -21,7 +21,7 @@ class Local:
     def __init__(
         self, restriction: "Restriction", coordinates: Any, known: Iterate | None
     ) -> None:
-        self._structure = structure = restriction.structure
+        self.structure = structure = restriction.structure
         self._objective = restriction.objective
         self.coordinates = coordinates
         outer: Outer | None = None if known is None else known.smooth.outer
@@ -33,13 +33,13 @@ class Local:
     def value(self) -> float:
         budget = self._objective.budget
         budget.check()
-        budget.counts.smooth_evaluations += 1
+        budget.counts.smooth_evaluations += not self.smooth.loss.is_model
         return self.smooth.value
 
     @lazy
     def penalty(self) -> float:
         self._objective.budget.counts.regularizer_evaluations += 1
-        return self._structure.penalty(self.coordinates)
+        return self.structure.penalty(self.coordinates)
 
     @property
     def cost(self) -> float:
@@ -49,7 +49,7 @@ class Local:
 
     @lazy
     def _derivatives(self) -> tuple[Any, Operator]:
-        return self._structure.derivatives(self.coordinates, self.smooth)
+        return self.structure.derivatives(self.coordinates, self.smooth)
 
     @property
     def gradient(self) -> Any:
@@ -63,10 +63,10 @@ class Local:
 
     def iterate(self) -> Iterate:
         """Return to the unrestricted objective, without evaluating it again."""
-        point = self._structure.embed(self.coordinates)
+        point = self.structure.embed(self.coordinates)
         self.value  # noqa: B018  (counted here, if it is not yet)
         return Iterate(
-            self._objective, point, self._structure, self.smooth.outer, self.penalty
+            self._objective, point, self.structure, self.smooth.outer, self.penalty
         )
 
 

@@ -44,6 +44,10 @@ class Design(abc.ABC):
         """Return the map ``z -> A (basis @ z)``."""
         return Product(self, basis)
 
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray | None:
+        """Return the diagonal of :meth:`gram`, if the mean weight is a poor guide."""
+        return None
+
     def gram_time(self) -> float:
         """Rough nanoseconds for :meth:`gram`; infinite if it is not offered."""
         return math.inf
@@ -72,6 +76,10 @@ class Selection(Design):
 
     def columns(self, indices: np.ndarray) -> Design:
         return self._parent.columns(self._indices[indices])
+
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray | None:
+        diagonal = self._parent.gram_diagonal(weights)
+        return None if diagonal is None else diagonal[self._indices]
 
     def gram_time(self) -> float:
         return self._parent.gram_time()
@@ -112,6 +120,10 @@ class Outer(abc.ABC):
         """Return ``A' Hess h(z) A``, for a design that offers its Gram matrix."""
         raise NotImplementedError
 
+    def gram_diagonal(self, design: Design) -> np.ndarray | None:
+        """Return the diagonal of :meth:`gram`, if it is worth computing."""
+        return None
+
     @property
     def relative_curvature(self) -> float | None:
         """The Hessian's diagonal over ``Loss.scales ** 2``, roughly; or unknown."""
@@ -128,12 +140,14 @@ class Loss(abc.ABC):
             curvature of ``f`` along it; a single number if they are not known
             to differ.
         bounded_below: Whether the loss is known to be, on its manifold.
+        is_model: Whether it only stands in for ``f``, so its values do not count.
     """
 
     manifold: Any
     design: Design
     scales: Any = 1.0
     bounded_below = True
+    is_model = False
     offset: np.ndarray | None = None
 
     @abc.abstractmethod
@@ -162,6 +176,10 @@ class Loss(abc.ABC):
     def gradient_is_wrong(self, evaluation: "Evaluation") -> tuple[bool, int]:
         """Tell whether the gradient contradicts the values, and how many it took."""
         return False, 0
+
+    def quadratic_model(self, outer: Outer) -> "Loss":
+        """Return the second-order expansion at ``outer`` if it is cheap, else self."""
+        return self
 
     def for_term(self, regularizer: Any) -> "Loss":
         """Return the loss in the form that suits this regularizer's points."""

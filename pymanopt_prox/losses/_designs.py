@@ -116,6 +116,10 @@ class Sparse(Matrix):
         squares = self._with_entries(self.matrix.data**2)
         return squares.T @ np.broadcast_to(weights, self.rows)
 
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
+        # A sparse column meets few rows, whose weights may be far from the mean.
+        return self.column_squares(weights)
+
     def _gram_times(self) -> tuple[float, float]:
         """Estimate the sparse product's time, and that through a dense copy."""
         per_row = self.matrix.nnz / self.rows

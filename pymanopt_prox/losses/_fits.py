@@ -5,11 +5,9 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logsumexp, xlog1py, xlogy
+from scipy.special import logsumexp, xlog1py, xlogy
 
-from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg import EPSILON
-from pymanopt_prox._smooth import Design, Outer
 
 
 class Fit(abc.ABC):
@@ -135,8 +133,8 @@ class LogisticFit(Fit):
         return np.log1p(np.exp(-np.abs(z))) - np.minimum(self.targets * z, 0.0)
 
     def slopes(self, z: np.ndarray) -> np.ndarray:
-        opposite = -self.targets
-        return opposite * expit(opposite * z)
+        # Much faster than scipy.special.expit; the bound prevents overflow.
+        return self.targets / (-1 - np.exp(np.minimum(self.targets * z, 700.0)))
 
     def curvatures(self, z: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         errors = np.abs(slopes)
@@ -180,63 +178,3 @@ class PoissonFit(Fit):
         counted = weights > 0
         normaliser = logsumexp(z[counted], b=weights[counted])
         return float(math.log(self.total(self.targets)) - normaliser)
-
-
-class FitAt(Outer):
-    """A fit at some predictions; with an intercept, ``min_c h(z + c)``.
-
-    The minimum has the gradient of ``h`` at ``z + c``. Its Hessian is the Schur
-    complement ``D - d d' / sum(d)`` of that of ``h``, ``D = diag(d)``.
-    """
-
-    def __init__(self, fit: Fit, argument: np.ndarray, intercept: bool) -> None:
-        self._fit = fit
-        self._centred = intercept
-        self.argument = argument
-        self.intercept = fit.best_intercept(argument) if intercept else 0.0
-        self._predictions = argument + self.intercept if intercept else argument
-
-    @lazy
-    def value(self) -> float:  # type: ignore[override]
-        return self._fit.total(self._fit.losses(self._predictions))
-
-    @lazy
-    def slopes(self) -> np.ndarray:
-        return self._fit.slopes(self._predictions)
-
-    @lazy
-    def gradient(self) -> np.ndarray:  # type: ignore[override]
-        return self._fit.weigh(self.slopes)
-
-    @lazy
-    def _curvatures(self) -> Any:
-        return self._fit.curvatures(self._predictions, self.slopes)
-
-    @lazy
-    def _diagonal(self) -> Any:
-        return self._fit.weigh(self._curvatures)
-
-    @lazy
-    def _coupling(self) -> np.ndarray:
-        """``d / sqrt(sum(d))``, for each column of predictions."""
-        diagonal = np.broadcast_to(self._diagonal, self.argument.shape)
-        return diagonal / np.sqrt(np.maximum(diagonal.sum(axis=0), 1e-300))
-
-    @lazy
-    def relative_curvature(self) -> float:  # type: ignore[override]
-        return float(self._fit.mean(self._curvatures)) / self._fit.typical_curvature
-
-    def hessian(self, vector: np.ndarray) -> np.ndarray:
-        product = self._diagonal * vector
-        if self._centred:
-            product -= self._coupling * (self._coupling * vector).sum(axis=0)
-        return product
-
-    def gram(self, design: Design) -> np.ndarray:
-        gram = design.gram(self._diagonal)
-        if self._centred:
-            shape = self.argument.shape
-            for task in np.eye(math.prod(shape[1:])):
-                column = design.adjoint(self._coupling * task).reshape(-1)
-                gram -= np.outer(column, column)
-        return gram

@@ -1,5 +1,6 @@
 """Ready-made losses of linear models."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import ArrayLike
 from pymanopt.manifolds import Euclidean
 
 from pymanopt_prox import _validation
+from pymanopt_prox._lazy import shallow_copy
 from pymanopt_prox._linalg import magnitude, norm
 from pymanopt_prox._smooth import Evaluation, Loss
 from pymanopt_prox.losses import _data
@@ -14,12 +16,12 @@ from pymanopt_prox.losses._compression import compress
 from pymanopt_prox.losses._designs import Dense, Matrix, MultiTask
 from pymanopt_prox.losses._fits import (
     Fit,
-    FitAt,
     HuberFit,
     LogisticFit,
     PoissonFit,
     SquaredFit,
 )
+from pymanopt_prox.losses._outer import FitAt, ModelAt
 
 
 class FittedLoss(Loss):
@@ -30,6 +32,13 @@ class FittedLoss(Loss):
 
     def outer(self, argument: np.ndarray) -> FitAt:
         return FitAt(self.fit, argument, self.has_intercept)
+
+    def quadratic_model(self, outer: Any) -> Loss:
+        if outer.quadratic:
+            return self
+        model: Any = shallow_copy(self)
+        model.outer, model.is_model = partial(ModelAt, outer), True
+        return model
 
     def curvature(self, evaluation: Evaluation) -> float:
         # The scales are exact for one entry alone. Where the fit is flat, the

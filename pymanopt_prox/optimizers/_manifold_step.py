@@ -1,28 +1,24 @@
 """The manifold step, with its damping and its care at kinks."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pymanopt_prox._linalg import EPSILON, magnitude, norm
-from pymanopt_prox._objective import Iterate
+from pymanopt_prox._objective import Iterate, Objective
 from pymanopt_prox._restriction import Local, Restriction
 from pymanopt_prox._status import Status, Stop
 from pymanopt_prox.optimizers._acceleration import Acceleration
+from pymanopt_prox.optimizers._damping import Damping
 from pymanopt_prox.optimizers._line_search import Hints, armijo_search
 from pymanopt_prox.optimizers._refinements import Refinements
 from pymanopt_prox.optimizers._run import CompositeRun
 from pymanopt_prox.regularizers._structure import Structure
 
-MAX_FACES = 8
-INITIAL_DAMPING = 0.1
-DAMPING_CHANGE = 4.0
-MIN_DAMPING, MAX_DAMPING = 0.03, 1e4
-MANY_PINNED = 0.1
-TOO_MANY = 1.0
-WARM = 2
-MAX_FORCING = 0.5
+# How many times one step may pin entries and solve again.
+MAX_FACES = 5
 
 
 class _Crossed(Exception):
@@ -48,7 +44,8 @@ class ManifoldStep:
         self._run = run
         self._acceleration = acceleration
         self._refinements = refinements
-        self._damping_factor = INITIAL_DAMPING
+        self._pinning = refinements.pinning and acceleration.second_order
+        self._damping = Damping()
         self._memory: dict[str, Any] = {}
 
     def __call__(self, iterate: Iterate) -> Iterate:
@@ -83,16 +80,14 @@ class ManifoldStep:
         iterate.objective.budget.counts.manifold_steps += 1
         self._memory["step"] = {}
 
-        end, crossing = self._solve_on_faces(restriction, start, hints)
+        try:
+            end = self._accelerate(restriction, start, hints, self._pinning)
+            success = self._acceleration.took_full_step
+        except _Crossed as crossed:
+            end, success = self._after_crossing(restriction, start, hints, crossed)
         if end.cost == -math.inf:
             raise Stop(Status.UNBOUNDED)
-        descended = end.cost <= start.cost + hints.rounding
-        self._adapt_damping(
-            descended and self._acceleration.took_full_step,
-            1 - end._structure.dim / structure.dim,
-        )
-        if not descended and crossing is not None:
-            end = self._search_clipped(restriction, start, crossing, hints)
+        self._damping.adapt(success, 1 - end.structure.dim / structure.dim)
         moved = end is not start and end.cost <= start.cost + hints.rounding
         return end.iterate() if moved else None
 
@@ -111,7 +106,7 @@ class ManifoldStep:
         else:
             slope = largest = gradient_norm / scales
         size = norm(start.smooth.point, scales)
-        self._damping = self._damping_factor * slope / size if size else 0.0
+        self._damping.prepare(structure, slope, size)
 
         steps = iterate.objective.steps(run.proximal_step.size)
         terms = abs(iterate.value) + abs(iterate.penalty)
@@ -121,61 +116,61 @@ class ManifoldStep:
             hints.gradient = largest / (run.stationarity.gradient_scale or largest)
             hints.least_forcing = 0.01 * run.tolerance / hints.gradient
             hints.persist = True
-            hints.max_forcing = MAX_FORCING
+            hints.max_forcing = structure.max_forcing
         return hints
 
-    def _solve_on_faces(
-        self, restriction: Restriction, start: Local, hints: Hints
-    ) -> tuple[Local, Any]:
-        """Pin what crosses a kink and solve again, until nothing crosses.
+    def _after_crossing(
+        self, restriction: Restriction, start: Local, hints: Hints, crossed: _Crossed
+    ) -> tuple[Local, bool]:
+        """Return the end of a step that crossed a kink, and if it went as planned."""
+        objective, structure = restriction.objective, restriction.structure
+        # Pinning moves the point. On the quadratic model that changes no Hessian.
+        model = objective.loss.quadratic_model(start.smooth.outer)
+        end = self._solve_on_faces(replace(objective, loss=model), hints, crossed)
+        step = crossed.step
+        if model.is_model and end.cost < start.cost:
+            point = end.structure.embed(end.coordinates)
+            step = structure.coordinates(point) - start.coordinates
+        if model.is_model:
+            end = Restriction(objective, end.structure).at(end.coordinates)
+        if end.cost <= start.cost + hints.rounding:
+            return end, self._acceleration.took_full_step
+        return self._search_clipped(restriction, start, step, hints), False
 
-        Returns:
-            The end point, and the first step if that crossed a kink.
-        """
-        pinning = self._refinements.pinning and self._acceleration.second_order
-        crossing = None
-        for face in range(1, MAX_FACES + 1):
+    def _solve_on_faces(
+        self, objective: Objective, hints: Hints, crossed: _Crossed
+    ) -> Local:
+        """Pin what crossed a kink and solve again, until nothing crosses."""
+        faces = 0
+        while True:
+            faces += 1
+            face = Restriction(objective, crossed.face)
+            start = face.at(crossed.coordinates)
+            if crossed.face.dim == 0 or start.cost == math.inf:
+                return start
+            if not crossed.face.manifold.norm(start.coordinates, start.gradient) > 0:
+                return start
             try:
-                pin = pinning and face < MAX_FACES
-                return self._accelerate(restriction, start, hints, pin), crossing
-            except _Crossed as crossed:
-                crossing = crossed.step if crossing is None else crossing
-                restriction = Restriction(restriction.objective, crossed.face)
-                start = restriction.at(crossed.coordinates)
-            if not (crossed_to := restriction.structure).dim or start.cost == math.inf:
-                break
-            if not crossed_to.manifold.norm(start.coordinates, start.gradient) > 0:
-                break
-        return start, crossing
+                return self._accelerate(face, start, hints, pin=faces < MAX_FACES)
+            except _Crossed as again:
+                crossed = again
 
     def _accelerate(
         self, restriction: Restriction, start: Local, hints: Hints, pin: bool
     ) -> Local:
         structure, refinements = restriction.structure, self._refinements
-        retraction = structure.manifold.retraction
 
         def careful_retraction(coordinates: Any, step: Any) -> Any:
-            trial = retraction(coordinates, step)
-            if not pin:
-                return structure.clip(coordinates, trial)
-            if pinned := structure.pin(coordinates, trial):
-                if WARM:
-                    face = pinned[0]
-                    warm = face.coordinates(
-                        structure.embed(structure.clip(coordinates, trial))
-                    )
-                    if (
-                        WARM == 1
-                        or (WARM == 2 and "gram" not in self._memory["step"])
-                        or (WARM == 3 and face.dim > 0.9 * structure.dim)
-                    ):
-                        pinned = face, warm
+            trial = structure.advance(coordinates, step)
+            if pin and (pinned := structure.pin(coordinates, trial)):
                 raise _Crossed(step, *pinned)
-            return trial
+            return structure.clip(coordinates, trial)
 
-        damping = preconditioner = None
+        damping: Any = None
+        preconditioner = None
         if refinements.damping:
-            damping = self._damping * structure.scales(restriction.loss) ** 2
+            diagonal = self._damping.level * structure.scales(restriction.loss) ** 2
+            damping = structure.damping(start.coordinates, start.gradient, diagonal)
         if refinements.preconditioning:
             preconditioner = structure.preconditioner(
                 start.coordinates,
@@ -188,9 +183,8 @@ class ManifoldStep:
             preconditioner=preconditioner,
             retraction=careful_retraction if refinements.kinks else None,
         )
-        return restriction.at(
-            self._acceleration.step(problem, start.coordinates, hints)
-        )
+        end = self._acceleration.step(problem, start.coordinates, hints)
+        return restriction.at(end)
 
     def _search_clipped(
         self, restriction: Restriction, start: Local, step: Any, hints: Hints
@@ -200,7 +194,7 @@ class ManifoldStep:
         manifold, point = structure.manifold, start.coordinates
 
         def trial(length: float) -> tuple[Local, float]:
-            moved = structure.clip(point, manifold.retraction(point, length * step))
+            moved = structure.clip(point, structure.advance(point, length * step))
             local = restriction.at(moved)
             return local, local.cost
 
@@ -208,10 +202,3 @@ class ManifoldStep:
         end, length = armijo_search(trial, start.cost, slope, hints.rounding)
         self._acceleration.shortened(length)
         return start if end is None else end
-
-    def _adapt_damping(self, success: bool, pinned: float) -> None:
-        change = 1 / DAMPING_CHANGE if success else DAMPING_CHANGE
-        if success and pinned > MANY_PINNED:
-            change = 1 if pinned < TOO_MANY else 2
-        factor = change * self._damping_factor
-        self._damping_factor = min(max(factor, MIN_DAMPING), MAX_DAMPING)

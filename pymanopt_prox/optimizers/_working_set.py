@@ -6,9 +6,8 @@ import numpy as np
 
 from pymanopt_prox._objective import Iterate, Objective
 
+# The support may double in an iteration, or grow by this many.
 MIN_ADMITTED = 10
-ADMITTED_SHARE = 0.5
-THROTTLE = 1.0
 
 
 class WorkingSet:
@@ -63,13 +62,15 @@ class WorkingSet:
 
 def admit(free: np.ndarray, violations: np.ndarray) -> np.ndarray:
     """Return the sorted indices that are free or among the worst violators."""
-    violators = ((violations > 0) > free).nonzero()[0]
-    room = max(MIN_ADMITTED, int(ADMITTED_SHARE * np.count_nonzero(free)))
-    if THROTTLE:
-        inside = THROTTLE * violations[free].max(initial=0.0)
-        room = min(room, max(1, np.count_nonzero(violations[violators] > inside)))
+    # While the support is far from solved, much of the violation is its own doing.
+    threshold = 0.5 * violations[free].max(initial=0.0)
+    outside = np.where(free, 0.0, violations)
+    violators = (outside > threshold).nonzero()[0]
+    room = max(MIN_ADMITTED, np.count_nonzero(free))
     if violators.size > room:
-        violators = violators[violations[violators].argpartition(-room)[-room:]]
+        violators = violators[outside[violators].argpartition(-room)[-room:]]
+    elif violators.size == 0 and outside.any():
+        violators = outside.argmax(keepdims=True)
     chosen = free.copy()
     chosen[violators] = True
     return chosen.nonzero()[0]

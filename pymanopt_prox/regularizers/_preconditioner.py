@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymanopt_prox._linalg import cholesky_solver
-from pymanopt_prox._smooth import Evaluation
+from pymanopt_prox._smooth import Design, Evaluation
 from pymanopt_prox.regularizers._structure import Operator
 
 # No Hessian of a larger dimension is formed: it and its factor take 400 MB.
@@ -28,7 +28,7 @@ def flat_preconditioner(
     """Approximate the inverse of ``Hess f + curvature + damping``.
 
     The Hessian is factored when that should cost less than the products that
-    the last solve without a factor took.
+    the last step without a factor took.
 
     Args:
         smooth: The loss on the structure's coordinates.
@@ -42,53 +42,54 @@ def flat_preconditioner(
     relative = smooth.outer.relative_curvature
     if relative is None:
         return None
+    step, design = memory["step"], smooth.loss.design
     squares = smooth.loss.scales**2
     # The floor keeps a singular Hessian positive definite in rounded arithmetic.
     shift = damping + 1e-13 * (relative or 1.0) * squares
     convex_shift = shift if curvature is None else shift + np.maximum(curvature, 0)
-    if _factor_pays(smooth, memory):
-        gram = _gram(smooth, memory["step"], indices)
-        for diagonal in ([] if curvature is None else [shift + curvature]) + [
-            convex_shift
-        ]:
-            matrix = gram.copy()
-            matrix.reshape(-1)[:: len(matrix) + 1] += diagonal
+    if indices is None or "indices" not in step:
+        step["indices"], kept = indices, None
+        step["factored"] = _factor_pays(design, memory)
+        compute = smooth.outer.gram if step["factored"] else smooth.outer.gram_diagonal
+        step["hessian"] = compute(design)
+    else:
+        kept = step["indices"].searchsorted(indices)
+    hessian = step["hessian"]
+
+    if step["factored"]:
+        shifts = [] if curvature is None else [shift + curvature]
+        for diagonal in [*shifts, convex_shift]:
+            matrix = hessian.copy() if kept is None else hessian[kept][:, kept]
+            matrix.flat[:: len(matrix) + 1] += diagonal
             if add_blocks is not None:
                 add_blocks(matrix)
             try:
                 return cholesky_solver(matrix)
             except np.linalg.LinAlgError:
                 continue
-
-    inverse = 1 / (relative * squares + convex_shift)
-    memory["products"] = 0
+        hessian = None
+    if hessian is None:
+        hessian = relative * squares
+    elif kept is not None:
+        hessian = hessian[kept]
+    inverse = 1 / (hessian + convex_shift)
+    memory["unfactored"] = step
+    step["solves"] = step.get("solves", 0) + 1
 
     def divide(vector: np.ndarray) -> np.ndarray:
-        memory["products"] += 1
+        step["products"] = step.get("products", 0) + 1
         return inverse * vector
 
     return divide
 
 
-def _factor_pays(smooth: Evaluation, memory: dict[str, Any]) -> bool:
-    design = smooth.loss.design
+def _factor_pays(design: Design, memory: dict[str, Any]) -> bool:
     size = design.shape[0]
     if size > MAX_FACTORED:
         return False
-    if "gram" in memory["step"]:
-        return True
-    # The faces of one step, about two, share the Gram matrix.
-    factor_time = design.gram_time() / 2 + size**3 / 100 + 4 * size**2
-    products = max(memory.get("products", 0), MIN_PRODUCTS)
-    return factor_time < products * (design.product_time + ITERATION_TIME)
-
-
-def _gram(
-    smooth: Evaluation, step: dict[str, Any], indices: np.ndarray | None
-) -> np.ndarray:
-    if indices is None or "gram" not in step:
-        step["gram"] = smooth.outer.gram(smooth.loss.design)
-        step["indices"] = indices
-        return step["gram"]
-    kept = step["indices"].searchsorted(indices)
-    return step["gram"].take(kept, axis=0).take(kept, axis=1)
+    last = memory.get("unfactored", {})
+    products = max(last.get("products", 0), MIN_PRODUCTS)
+    factor_time = last.get("solves", 1) * size**2 * (size / 70 + 6)
+    iteration_time = design.product_time + ITERATION_TIME
+    # An exact solve also makes for a better step, so it may cost a little more.
+    return design.gram_time() + factor_time < 1.5 * products * iteration_time

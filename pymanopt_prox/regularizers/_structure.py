@@ -28,6 +28,13 @@ class Structure:
     built-in structures offer to the optimizers.
     """
 
+    # Whether the prox was kept from finding all of the structure; see Pacing.
+    provisional = False
+    # A damping factor to keep, in place of the adaptive one.
+    fixed_damping: float | None = None
+    # The largest relative residual at which a Newton system counts as solved.
+    max_forcing = 0.5
+
     def __init__(
         self,
         manifold: Manifold,
@@ -104,6 +111,10 @@ class Structure:
         """
         return typical_scale(loss.scales)
 
+    def damping(self, coordinates: Any, gradient: Any, diagonal: Any) -> Any:
+        """Return what multiplies a tangent vector to damp the Hessian."""
+        return diagonal
+
     def preconditioner(
         self, coordinates: Any, smooth: Evaluation, damping: Any, memory: dict[str, Any]
     ) -> Operator | None:
@@ -114,6 +125,13 @@ class Structure:
         """
         return None
 
+    def advance(self, coordinates: Any, step: Any) -> Any:
+        """Return the trial point for :meth:`clip` and :meth:`pin`.
+
+        It may lie off the manifold, if they return to it.
+        """
+        return self.manifold.retraction(coordinates, step)
+
     def clip(self, coordinates: Any, trial: Any) -> Any:
         """Stop the move to ``trial`` at the kinks that it crosses."""
         return trial
@@ -122,8 +140,8 @@ class Structure:
         """Fix at its kink whatever crosses one on the way to ``trial``.
 
         Returns:
-            The smaller structure and, in its coordinates, a point on it near
-            ``coordinates``; or ``None`` if nothing crosses.
+            The smaller structure and, in its coordinates, the point to go on
+            from; or ``None`` if nothing crosses, or clipping is as good.
         """
         return None
 

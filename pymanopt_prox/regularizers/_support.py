@@ -89,9 +89,8 @@ class Support(Structure):
         self, coordinates: np.ndarray, trial: np.ndarray
     ) -> tuple[Structure, np.ndarray] | None:
         clipped = self.clip(coordinates, trial)
-        free = self.term.free(clipped)
-        if free.all():
+        if self.term.free(clipped).all():
             return None
-        point = self.embed(np.where(free, coordinates, clipped))
+        point = self.embed(clipped)
         face = type(self)(self._term, point)
         return face, face.coordinates(point)

@@ -1,0 +1,99 @@
+"""A fit, or its quadratic model, evaluated at some predictions."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg import inner
+from pymanopt_prox._smooth import Design, Outer
+from pymanopt_prox.losses._fits import Fit
+
+
+class FitAt(Outer):
+    """A fit at some predictions; with an intercept, ``min_c h(z + c)``.
+
+    The minimum has the gradient of ``h`` at ``z + c``. Its Hessian is the Schur
+    complement ``D - d d' / sum(d)`` of that of ``h``, ``D = diag(d)``.
+    """
+
+    def __init__(self, fit: Fit, argument: np.ndarray, intercept: bool) -> None:
+        self._fit = fit
+        self._centred = intercept
+        self.argument = argument
+        self.intercept = fit.best_intercept(argument) if intercept else 0.0
+        self._predictions = argument + self.intercept if intercept else argument
+
+    @lazy
+    def value(self) -> float:  # type: ignore[override]
+        return self._fit.total(self._fit.losses(self._predictions))
+
+    @lazy
+    def slopes(self) -> np.ndarray:
+        return self._fit.slopes(self._predictions)
+
+    @lazy
+    def gradient(self) -> np.ndarray:  # type: ignore[override]
+        return self._fit.weigh(self.slopes)
+
+    @lazy
+    def _curvatures(self) -> Any:
+        return self._fit.curvatures(self._predictions, self.slopes)
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the fit is its own quadratic model."""
+        return isinstance(self._curvatures, float)
+
+    @lazy
+    def _diagonal(self) -> Any:
+        return self._fit.weigh(self._curvatures)
+
+    @lazy
+    def _coupling(self) -> np.ndarray:
+        """``d / sqrt(sum(d))``, for each column of predictions."""
+        diagonal = np.broadcast_to(self._diagonal, self.argument.shape)
+        return diagonal / np.sqrt(np.maximum(diagonal.sum(axis=0), 1e-300))
+
+    @lazy
+    def relative_curvature(self) -> float:  # type: ignore[override]
+        return float(self._fit.mean(self._curvatures)) / self._fit.typical_curvature
+
+    def hessian(self, vector: np.ndarray) -> np.ndarray:
+        product = self._diagonal * vector
+        if self._centred:
+            product -= self._coupling * (self._coupling * vector).sum(axis=0)
+        return product
+
+    def gram_diagonal(self, design: Design) -> np.ndarray | None:
+        if self.quadratic or self._centred:
+            return None
+        return design.gram_diagonal(self._diagonal)
+
+    def gram(self, design: Design) -> np.ndarray:
+        gram = design.gram(self._diagonal)
+        if self._centred:
+            shape = self.argument.shape
+            for task in np.eye(math.prod(shape[1:])):
+                column = design.adjoint(self._coupling * task).reshape(-1)
+                gram -= np.outer(column, column)
+        return gram
+
+
+class ModelAt(Outer):
+    """The second-order expansion of a fit around ``centre``, at other predictions."""
+
+    def __init__(self, centre: FitAt, argument: np.ndarray) -> None:
+        self._centre = centre
+        self.argument = argument
+        change = argument - centre.argument
+        self.gradient = centre.gradient + centre.hessian(change)
+        self.value = centre.value + inner(centre.gradient + self.gradient, change) / 2
+
+    @property
+    def relative_curvature(self) -> float:
+        return self._centre.relative_curvature
+
+    def hessian(self, vector: np.ndarray) -> np.ndarray:
+        return self._centre.hessian(vector)

@@ -1,0 +1,39 @@
+"""How strongly the Newton system is regularised."""
+
+from pymanopt_prox.regularizers._structure import Structure
+
+INITIAL_FACTOR = 0.1
+# The floor lets a step be 30 times as long as the point. Below it the factor has
+# no effect on an easy problem, and is slow to come back when the problem turns hard.
+MIN_FACTOR, MAX_FACTOR = 0.03, 1e4
+CHANGE = 4.0
+# A step that pins more than this share of the dimension was long enough.
+MANY_PINNED = 0.05
+
+
+class Damping:
+    """The multiple ``factor |grad F| / |x|`` of the identity added to the Hessian.
+
+    The Hessian is singular whenever the structure has more dimensions than there
+    are data. The damping bounds the step by ``|x| / factor``, and vanishes with the
+    gradient, so that convergence stays quadratic.
+
+    Attributes:
+        level: The multiple for the current step.
+    """
+
+    def __init__(self) -> None:
+        self._factor = INITIAL_FACTOR
+        self.level = 0.0
+
+    def prepare(self, structure: Structure, slope: float, size: float) -> None:
+        """Set the level, from the norms of the gradient and of the point."""
+        factor = structure.fixed_damping or self._factor
+        self.level = factor * slope / size if size else 0.0
+
+    def adapt(self, success: bool, pinned: float) -> None:
+        """Learn whether the whole step was taken, and what share it pinned."""
+        if not success:
+            self._factor = min(self._factor * CHANGE, MAX_FACTOR)
+        elif pinned <= MANY_PINNED:
+            self._factor = max(self._factor / CHANGE, MIN_FACTOR)
