@@ -16,6 +16,9 @@ from pymanopt_prox.manifolds._orthonormality import (
     unpack,
 )
 
+# The factor by which restoring a weak constraint may amplify its defect.
+_FRAGILE = 10.0
+
 
 class ManifoldOnSupport(Manifold):
     r"""The matrices that satisfy quadratic constraints and vanish off a support.
@@ -54,6 +57,10 @@ class ManifoldOnSupport(Manifold):
     @abc.abstractmethod
     def _restore(self, vector: np.ndarray) -> np.ndarray | None:
         """A point of the manifold near ``vector``, or None if none is found."""
+
+    def is_fragile(self, point: np.ndarray) -> bool:
+        """Whether a small change in an entry can force a far larger one in others."""
+        return False
 
     def embed(self, vector: np.ndarray) -> np.ndarray:
         """The matrix that has the entries ``vector`` on the support."""
@@ -187,6 +194,11 @@ class StiefelOnSupport(ManifoldOnSupport):
             columns = self.support.shape[1]
             return self._entries.size - columns * (columns + 1) // 2
         return self._entries.size - self._factor(self._point)[1].shape[1]
+
+    def is_fragile(self, point: np.ndarray) -> bool:
+        if self._whole_rows:
+            return False
+        return bool(np.abs(self._factor(point)[1]).max(initial=0.0) > _FRAGILE)
 
     def _factor(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The point as a matrix, and the :func:`gram_root` there.

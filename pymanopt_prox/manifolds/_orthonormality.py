@@ -15,7 +15,7 @@ from pymanopt_prox._linalg import EPSILON
 # Below this, an eigenvalue of a Gram matrix with unit diagonal counts as zero.
 _DEPENDENT = 1e-14
 _LARGEST_DEFECT = 1e-13
-_MAX_NEWTON_STEPS = 20
+_MAX_NEWTON_STEPS, _MAX_STALLS = 20, 3
 
 
 @functools.lru_cache(maxsize=8)
@@ -94,20 +94,27 @@ def polar_factor(matrix: np.ndarray) -> np.ndarray | None:
     return factor
 
 
-def orthonormalize(matrix: np.ndarray, support: np.ndarray) -> np.ndarray | None:
+def orthonormalize(
+    matrix: np.ndarray, support: np.ndarray, signs: np.ndarray | None = None
+) -> np.ndarray | None:
     r"""Make the columns of a matrix orthonormal without leaving a support.
 
     The polar factor would fill in the zeros. This takes Newton steps
     :math:`X \leftarrow X - (X \Lambda)|_\text{support}` instead, with the multiplier
     that solves the linearised constraints.
 
+    Args:
+        matrix: A matrix that vanishes off the support.
+        support: The entries that may change.
+        signs: If given, an entry that takes the opposite sign leaves the support.
+
     Returns:
         The orthonormal matrix, or None if the steps do not converge: a support need
         not hold any.
     """
-    if has_whole_rows(support):
+    if signs is None and has_whole_rows(support):
         return polar_factor(matrix)
-    weights, distance = support.astype(float), np.inf
+    weights, distance, stalls = support.astype(float), np.inf, 0
     for _ in range(_MAX_NEWTON_STEPS):
         norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
         if not norms.all():
@@ -117,15 +124,23 @@ def orthonormalize(matrix: np.ndarray, support: np.ndarray) -> np.ndarray | None
         # Scaled, each residual is the distance to its own constraint.
         residual = defect(matrix, matrix) / 2
         previous, distance = distance, np.abs(scales * residual).max()
-        # Nearly dependent constraints can stall the steps short of rounding.
-        stalled = distance > 0.8 * previous and np.abs(residual).max() < _LARGEST_DEFECT
-        if distance <= 8 * EPSILON or stalled:
+        if distance <= 8 * EPSILON:
             return matrix
+        # Nearly dependent constraints can stall the steps short of rounding.
+        if distance > 0.8 * previous:
+            if np.abs(residual).max() < _LARGEST_DEFECT:
+                return matrix
+            stalls += 1
+            if stalls == _MAX_STALLS:
+                break
         gram.flat[:: len(gram) + 1] += _DEPENDENT
         multiplier = scales * np.linalg.solve(gram, scales * residual)
         matrix = matrix - weights * (matrix @ unpack(multiplier, len(norms)))
+        if signs is not None and (crossed := matrix * signs < 0).any():
+            matrix[crossed] = weights[crossed] = 0.0
+            distance = np.inf
         # This saves the Gram matrix that would only confirm convergence.
-        if np.abs(scales * defect(matrix, matrix)).max() <= 16 * EPSILON:
+        elif np.abs(scales * defect(matrix, matrix)).max() <= 16 * EPSILON:
             return matrix
     return None
 

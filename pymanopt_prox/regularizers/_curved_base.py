@@ -7,13 +7,13 @@ import numpy as np
 
 from pymanopt_prox._lazy import lazy
 from pymanopt_prox._smooth import Evaluation
-from pymanopt_prox.manifolds._on_support import ManifoldOnSupport
+from pymanopt_prox.manifolds._on_support import ObliqueOnSupport, StiefelOnSupport
 from pymanopt_prox.regularizers._base import Regularizer
 from pymanopt_prox.regularizers._structure import Operator, Structure
 
 # A start may be this far from the manifold: enough for single precision.
 _START_TOLERANCE = 1e-5
-_MAX_CLIPS = 5
+_MAX_TRIES = 5
 
 
 class Constrained(Regularizer):
@@ -28,13 +28,20 @@ class Constrained(Regularizer):
         columns: The number of constrained columns.
     """
 
-    geometry: type[ManifoldOnSupport]
+    geometry: type[ObliqueOnSupport | StiefelOnSupport]
     constraint: str
 
     def __init__(self, term: Any, shape: tuple[int, ...], columns: int) -> None:
         self.term = term
         self.shape = shape
         self.columns = columns
+        self.weights = self._weights()
+        # Each column has to keep an entry, however large its weights.
+        self.least_slope = float(self.weights.min(axis=0).max())
+
+    def _weights(self) -> np.ndarray:
+        """Return the term's weights, with one row for each row of the matrix."""
+        return self.as_matrix(self.term.weight)
 
     def as_matrix(self, array: Any) -> np.ndarray:
         """Reshape a point, or a parameter that broadcasts to one."""
@@ -50,9 +57,9 @@ class Constrained(Regularizer):
         """Mark the entries that are not at a kink."""
         return self.term.free(point)
 
-    def clip(self, point: np.ndarray, trial: np.ndarray) -> np.ndarray:
-        """Zero what crosses a kink on the way to ``trial``, ignoring the manifold."""
-        return self.term.clip(point, trial)
+    def settle(self, point: np.ndarray, trial: np.ndarray) -> np.ndarray | None:
+        """Zero what crosses a kink on the way to ``trial``, then :meth:`restore`."""
+        return self.restore(self.term.clip(point, trial))
 
     def derivatives(self, point: np.ndarray) -> tuple[Any, Operator | None]:
         """Return the term's gradient and Hessian (``None`` if zero) on the support."""
@@ -99,6 +106,13 @@ class CurvedSupport(Structure):
     stopping test.
     """
 
+    # The manifold is bounded and F is not convex on it. Steps of a good part of the
+    # point's length go far; with less damping they overshoot, and more only delays.
+    fixed_damping = 2.5
+    max_forcing = 0.1
+    # One nearly singular support must not shrink the trust region for the next ones.
+    least_radius = 30.0
+
     def __init__(self, term: Constrained, point: np.ndarray) -> None:
         self._term = term
         self._point = point
@@ -141,35 +155,30 @@ class CurvedSupport(Structure):
         gradient = manifold.projection(coordinates, ambient)
         return manifold.projection(coordinates, gradient), hessian
 
+    def advance(self, coordinates: np.ndarray, step: np.ndarray) -> np.ndarray:
+        # The return to the manifold is the costly part, so it is made once, clipped.
+        return coordinates + step
+
     def clip(self, coordinates: np.ndarray, trial: np.ndarray) -> np.ndarray:
-        clipped = self._settle(self.embed(coordinates), self.embed(trial))
-        return trial if clipped is None else self.coordinates(clipped)
+        point, step = self.embed(coordinates), self.embed(trial - coordinates)
+        for _ in range(_MAX_TRIES):
+            moved = self._term.settle(point, point + step)
+            if moved is not None:
+                return self.coordinates(moved)
+            step = step / 4
+        return coordinates
 
     def pin(
         self, coordinates: np.ndarray, trial: np.ndarray
     ) -> tuple[Structure, np.ndarray] | None:
-        term, point = self._term, self.embed(coordinates)
-        free = term.free(term.clip(point, self.embed(trial)))
-        if self.coordinates(free).all():
+        # A new face costs a factorisation, and clipping does as well unless the
+        # return to the manifold then spoils the step.
+        if not self.manifold.is_fragile(coordinates):
             return None
-        restored = term.restore(point * free)
-        start = None if restored is None else self._settle(point, restored)
-        if start is None:
+        # Not ``coordinates`` less what crosses: that may be far from any point of
+        # the manifold, and the clipped trial is on it.
+        clipped = self.embed(self.clip(coordinates, trial))
+        if self.coordinates(self._term.free(clipped)).all():
             return None
-        face = CurvedSupport(term, start)
-        return face, face.coordinates(start)
-
-    def _settle(self, point: np.ndarray, trial: np.ndarray) -> np.ndarray | None:
-        """Zero what has crossed a kink, and return to the manifold.
-
-        The return can itself take small entries across, so it is repeated.
-        """
-        for _ in range(_MAX_CLIPS):
-            clipped = self._term.clip(point, trial)
-            if np.array_equal(clipped, trial):
-                break
-            restored = self._term.restore(clipped)
-            if restored is None:
-                return None
-            trial = restored
-        return trial
+        face = CurvedSupport(self._term, clipped)
+        return face, face.coordinates(clipped)

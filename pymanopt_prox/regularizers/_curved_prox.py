@@ -19,7 +19,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from pymanopt_prox._linalg import EPSILON
+from pymanopt_prox._linalg import EPSILON, norm
 from pymanopt_prox.manifolds._orthonormality import defect, gram_matrix, pairs, unpack
 
 _MAX_NEWTON_STEPS = 100
@@ -100,9 +100,9 @@ def tangent_prox(
 
     trial = evaluate(multiplier)
     for _ in range(_MAX_NEWTON_STEPS):
-        error = np.linalg.norm(trial.defect)
-        step = np.linalg.norm(trial.shrunk - point)
-        rounding = 4 * EPSILON * (point.shape[1] + np.linalg.norm(trial.multiplier))
+        error = norm(trial.defect)
+        step = norm(trial.shrunk - point)
+        rounding = 4 * EPSILON * (point.shape[1] + norm(trial.multiplier))
         if error <= max(1e-2 * min(step, 1) ** 2, 1e-6 * step, rounding):
             return trial.shrunk, trial.multiplier, True
         hessian = shrink.dual_hessian(point, trial.shrunk)

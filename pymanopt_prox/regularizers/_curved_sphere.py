@@ -36,7 +36,7 @@ class UnitL1(UnitColumns):
     def prox(self, point: np.ndarray, step_size: float) -> tuple[np.ndarray, Structure]:
         matrix = self.as_matrix(point)
         signs = 1.0 if self.term.positive else np.where(matrix < 0, -1.0, 1.0)
-        sizes, levels = signs * matrix, step_size * self.as_matrix(self.term.weight)
+        sizes, levels = signs * matrix, step_size * self.weights
         kept = np.maximum(sizes - levels, 0.0)
         empty = np.flatnonzero(~kept.any(axis=0))
         if empty.size:
@@ -73,7 +73,7 @@ class SphereL0(UnitColumns):
         """Choose among ``supports``, the greedy support and the best single entry."""
         values = point.reshape(-1)
         squares = values**2
-        prices = step_size * self.as_matrix(self.term.weight)[:, 0]
+        prices = step_size * self.weights[:, 0]
         worth = np.full(values.size, np.inf)
         np.divide(squares, prices, out=worth, where=prices > 0)
         order = np.argsort(-worth, kind="stable")

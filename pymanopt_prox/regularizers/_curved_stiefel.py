@@ -1,7 +1,6 @@
 """Sparse terms on the Stiefel manifold, whose proximal step is that of ManPG."""
 
 import abc
-import math
 from typing import Any
 
 import numpy as np
@@ -37,9 +36,6 @@ class Orthonormal(Constrained):
 
     The prox has no closed form. The step solves its subproblem in the tangent space,
     and then returns to the manifold within the support that it found.
-
-    Attributes:
-        weights: The weight of each norm, as a matrix.
     """
 
     geometry = StiefelOnSupport
@@ -54,16 +50,10 @@ class Orthonormal(Constrained):
                 f"{MAX_COLUMNS} are supported: each step factors a dense matrix of "
                 f"order {columns * (columns + 1) // 2}"
             )
-        self.weights = self._weights()
-        # Each column has to keep an entry, however large its weights.
-        unavoidable = float(self.weights.min(axis=0).max())
-        self.max_step_size = _MAX_THRESHOLD / unavoidable if unavoidable else math.inf
+        if self.least_slope:
+            self.max_step_size = _MAX_THRESHOLD / self.least_slope
         self._multiplier: np.ndarray | None = None
         self._solved = True
-
-    @abc.abstractmethod
-    def _weights(self) -> np.ndarray:
-        """Return :attr:`weights`."""
 
     @abc.abstractmethod
     def _shrinkage(self, step_size: float) -> Shrinkage:
@@ -102,15 +92,22 @@ class Orthonormal(Constrained):
         """Return from the tangent space, with the zeros of ``shrunk`` if possible.
 
         The return must be short beside the step, or it would spoil the descent and
-        the measure of stationarity. Within a support it is not when, say, two columns
-        are about to overlap. The polar factor then fills in zeros, with entries of
-        the order of the step squared, which the next step removes.
+        the measure of stationarity. Within a support it is not when, say, the tails
+        of two columns begin to overlap. Then zeros are filled in, with entries of the
+        order of the step squared: first where that is cheapest, and else everywhere.
         """
         step = norm(shrunk - point)
         allowed = step * (0.25 + step) + _NEGLIGIBLE
-        result = self.restore(shrunk)
-        if result is None or norm(result - shrunk) > allowed:
-            result = self._prune(polar_factor(shrunk))
+        support = self.free(shrunk)
+        for _ in range(2):
+            result = self._prune(orthonormalize(shrunk, support))
+            if result is not None and norm(result - shrunk) <= allowed:
+                return result
+            # An entry beside the largest one of another column does most for their
+            # inner product.
+            overlaps = np.abs(shrunk).T @ np.abs(shrunk) > 0
+            np.logical_or.at(support, np.abs(shrunk).argmax(axis=0), overlaps)
+        result = self._prune(polar_factor(shrunk))
         # Only an unsolved subproblem can leave too few rows.
         return point if result is None else result
 
@@ -121,11 +118,14 @@ class Orthonormal(Constrained):
 class StiefelL1(Orthonormal):
     """``L1``, with one weight or one for each entry."""
 
-    def _weights(self) -> np.ndarray:
-        return self.as_matrix(self.term.weight)
-
     def _shrinkage(self, step_size: float) -> Shrinkage:
         return EntryShrinkage(step_size * self.term.weight)
+
+    def settle(self, point: np.ndarray, trial: np.ndarray) -> np.ndarray | None:
+        # The return to the manifold can itself take small entries across zero.
+        clipped = self.term.clip(point, trial)
+        signs = self.term.slope(point) if self.weights.any() else None
+        return self._prune(orthonormalize(clipped, self.free(clipped), signs))
 
 
 class StiefelRows(Orthonormal):
