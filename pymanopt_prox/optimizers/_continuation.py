@@ -1,14 +1,17 @@
 """Come down to the regularizer's weight from larger ones."""
 
+import math
 from dataclasses import replace
 
 from pymanopt_prox._objective import Iterate
 from pymanopt_prox.optimizers._result import State
 from pymanopt_prox.optimizers._run import CompositeRun
 
-SHRINK = 0.3
-STAGE_TOLERANCE = 1e-2
+SHRINK = 0.15
+# A stage only has to find the structure roughly.
+STAGE_TOLERANCE = 0.2
 MAX_STAGE_ITERATIONS = 20
+MAX_FACTOR = 1e12
 
 
 class Continuation:
@@ -24,7 +27,8 @@ class Continuation:
         self._stage_start = 0
         if enabled and objective.regularizer.continuation:
             largest = objective.regularizer.dual_norm(run.start.smooth.gradient)
-            self._factor = max(1.0, SHRINK * min(largest, 1e12))
+            if largest < math.inf:  # no multiple of a zero weight is larger
+                self._factor = max(1.0, SHRINK * min(largest, MAX_FACTOR))
 
     def advance(self, current: Iterate, state: State | None) -> Iterate:
         """Return ``current`` as a point of the stage that comes next."""

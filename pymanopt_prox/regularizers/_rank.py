@@ -1,20 +1,26 @@
 """The structure of the nuclear norm: the matrices of one rank."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg import EPSILON
 from pymanopt_prox._smooth import Evaluation
 from pymanopt_prox.manifolds._decompositions import dense_svd
 from pymanopt_prox.manifolds._factored import FactoredMatrix
 from pymanopt_prox.manifolds._fixed_rank import Factors, FixedRank, Tangent
 from pymanopt_prox.regularizers._rank_preconditioner import (
+    Damping,
     block_preconditioner,
     exact_preconditioner,
 )
 from pymanopt_prox.regularizers._structure import Operator, Structure
 from pymanopt_prox.regularizers._truncated_svd import TruncatedSvd, guard_count
+
+# The share of the gradient, for each singular value, that damps a relative change.
+RELATIVE_DAMPING = 0.7
 
 
 class Rank(Structure):
@@ -44,6 +50,7 @@ class Rank(Structure):
         self._weight = weight
         self._factors = svd.shrunk(level)
         self._svd, self._level, self._follower = svd, level, follower
+        self.provisional = len(self._factors.s) == len(svd.s) < min(svd.shape)
 
     @lazy
     def manifold(self) -> FixedRank:  # type: ignore[override]
@@ -92,27 +99,47 @@ class Rank(Structure):
 
         return gradient, hessian
 
+    def damping(self, coordinates: Any, gradient: Tangent, diagonal: float) -> Damping:
+        _, s, _ = coordinates
+        slope = self.manifold.norm(coordinates, gradient) / len(s) ** 0.5
+        return Damping(s, diagonal, RELATIVE_DAMPING * slope)
+
     def preconditioner(
         self, coordinates: Any, smooth: Evaluation, damping: Any, memory: dict[str, Any]
     ) -> Operator | None:
         point = FactoredMatrix(*coordinates)
+        if not isinstance(damping, Damping):
+            damping = Damping(point.s, damping, 0.0)
         exact = exact_preconditioner(point, smooth, self._weight, damping)
         if exact is not None:
             return exact
-        guards = self._guards(point, smooth.gradient)
+        guards = partial(self._guards, point, smooth.gradient)
         return block_preconditioner(point, smooth, self._weight, damping, guards)
 
     def _guards(self, point: FactoredMatrix, gradient: Any) -> FactoredMatrix:
         """Estimate the leading triplets of ``-gradient`` normal to the point."""
-        u, s, vt = self._svd
-        k = len(point.s)
+        (u, s, vt), k = self._svd, len(point.s)
+        if self._follower is not None and len(s) < min(point.shape):
+            u, s, vt = self._follower.sharpen(point, gradient, self._weight)
+            return FactoredMatrix(-u, s, vt)
+        # The prox made a full SVD, of the point minus a multiple of the gradient.
         after = slice(k, k + 2 * guard_count(k))
-        values = s[after] * (self._weight / self._level if self._level else 0.0)
-        if self._follower is None or self._follower.guards is None or not self._weight:
-            return FactoredMatrix(u[:, after], values, vt[after])
-        floor = values[-1] if values.size and values[-1] > 0 else self._weight
-        u, s, vt = self._follower.sharpen(point, gradient, floor)
-        return FactoredMatrix(-u, s, vt)
+        values = s[after] * (self._weight / self._level)
+        return FactoredMatrix(u[:, after], values, vt[after])
+
+    def clip(self, coordinates: Any, trial: Any) -> Any:
+        """Stop at zero the singular values that the move takes through it.
+
+        An SVD hides such a crossing by flipping one vector of the pair. The value
+        left behind keeps the point on the manifold; the next prox drops it.
+        """
+        (u, s, vt), (new_u, new_s, new_vt) = coordinates, trial
+        flipped = np.sum((u.T @ new_u) * (vt @ new_vt.T), axis=0) < 0
+        if not flipped.any():
+            return trial
+        new_s = np.where(flipped, EPSILON * s[-1], new_s)
+        order = np.argsort(-new_s, kind="stable")
+        return Factors(new_u[:, order], new_s[order], new_vt[order])
 
 
 class DenseRank(Rank):

@@ -7,6 +7,7 @@ gradient that is normal to the manifold couples ``Up`` with ``Vp`` by ``N / s_j`
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,14 +21,38 @@ from pymanopt_prox.regularizers._structure import Operator
 
 # Up to this many entries in a point, the Hessian is formed and factored.
 MAX_FACTORED = 600
+# The coupling is corrected once turning costs this share of the curvature of f.
+MATTERS = 0.5
+
+
+class Damping:
+    """A diagonal to add to the Hessian, which is larger for small singular values.
+
+    The manifold bends on the scale of the singular value that a move changes, so
+    the quadratic model holds for a given *relative* change.
+
+    Args:
+        s: The singular values.
+        uniform: What every direction gets.
+        relative: What is added to that, over the singular values concerned.
+    """
+
+    def __init__(self, s: np.ndarray, uniform: float, relative: float) -> None:
+        self.sides = uniform + relative / s
+        self.core = uniform + relative / (s + s[:, None])
+
+    def __mul__(self, vector: Tangent) -> Tangent:
+        product = vector.like(self.sides * vector.stacked)
+        product.M[:] = self.core * vector.M
+        return product
 
 
 def block_preconditioner(
     point: FactoredMatrix,
     smooth: Evaluation,
     weight: float,
-    damping: float,
-    guards: FactoredMatrix,
+    damping: Damping,
+    find_guards: Callable[[], FactoredMatrix],
 ) -> Operator | None:
     """Divide by the diagonal, and correct it where the coupling cancels it.
 
@@ -41,7 +66,7 @@ def block_preconditioner(
         smooth: The loss there.
         weight: The weight of the nuclear norm.
         damping: What is added to the Hessian.
-        guards: The leading singular triplets of ``-N``.
+        find_guards: Returns the leading singular triplets of ``-N``.
     """
     u, s, v = point.u, point.s, point.right
     diagonal = smooth.loss.hessian_diagonal(smooth)
@@ -49,35 +74,42 @@ def block_preconditioner(
         rows, columns = np.full(u.shape, diagonal), np.full(v.shape, diagonal)
     else:  # in completion, these know how often each row and column is observed
         rows, columns = diagonal @ v**2, diagonal.T @ u**2
-    floor = damping + 1e-10 * rows.max()
-    if not 0 < floor < math.inf:
+    # The floor stands in for the curvature of rows that have none.
+    floor = 1e-10 * rows.max()
+    if not floor < math.inf:
         return None
-    rows, columns = rows + floor, columns + floor
     core = (u**2).T @ rows
-    symmetric = 1 / (core + core.T)
-    skew = 1 / (core + core.T + 4 * weight / (s + s[:, None]))
+    core = (core + core.T) / 2 + floor + damping.core
+    symmetric, skew = 0.5 / core, 0.5 / (core + 2 * weight / (s + s[:, None]))
     turning = weight / s
+    matters = turning[-1] > MATTERS * rows[:, -1].mean()
+    rows, columns = rows + (floor + damping.sides), columns + (floor + damping.sides)
     left, right = 1 / (rows + turning), 1 / (columns + turning)
 
+    guards = find_guards() if matters else point.leading(0)
     p, q = reject(u, guards.u), reject(v, guards.right)
     fit = ((p**2).T @ rows + (q**2).T @ columns) / 2
     slack = np.minimum(np.abs(weight - guards.s), weight)[:, None]
     correction = (1 / (fit + slack / s) - 1 / (fit + turning)) / 2
+    # One product then both projects on the tangent space and adds the correction.
+    up, vq = np.hstack((u, p)), np.hstack((v, q))
 
     def solve(vector: Tangent) -> Tangent:
         Up, M, Vp = vector
         soft = correction * (p.T @ Up + q.T @ Vp)
-        return Tangent(
-            reject(u, left * Up) + p @ soft,
-            symmetric * (M + M.T) + skew * (M - M.T),
-            reject(v, right * Vp) + q @ soft,
-        )
+        result = vector.like(np.empty_like(vector.stacked))
+        np.multiply(left, Up, out=result.Up)
+        np.multiply(right, Vp, out=result.Vp)
+        result.Up += up @ np.vstack((-(u.T @ result.Up), soft))
+        result.Vp += vq @ np.vstack((-(v.T @ result.Vp), soft))
+        result.M[:] = symmetric * (M + M.T) + skew * (M - M.T)
+        return result
 
     return solve
 
 
 def exact_preconditioner(
-    point: FactoredMatrix, smooth: Evaluation, weight: float, damping: float
+    point: FactoredMatrix, smooth: Evaluation, weight: float, damping: Damping
 ) -> Operator | None:
     """Factor the Hessian, if it is small and the loss offers its Gram matrix.
 
@@ -99,11 +131,11 @@ def exact_preconditioner(
         )
     )
     matrix = basis.T @ smooth.outer.gram(design) @ basis
-    matrix.reshape(-1)[:: len(matrix) + 1] += damping + 1e-13 * matrix.max()
-    matrix[up, up] += weight / s
-    matrix[vp, vp] += weight / s
+    matrix.reshape(-1)[:: len(matrix) + 1] += 1e-13 * matrix.max()
+    matrix[up, up] += weight / s + damping.sides
+    matrix[vp, vp] += weight / s + damping.sides
     twisting = weight / (s + s[:, None])
-    matrix[core, core] += twisting
+    matrix[core, core] += twisting + damping.core
     matrix[core, core.T] -= twisting
     normal = u_rest.T @ np.asarray(smooth.gradient) @ v_rest
     # With N cut down to the weight, as it is at a solution, the matrix is definite.

@@ -19,7 +19,8 @@ from pymanopt_prox.regularizers._spectrum import (
 # A matrix with no more entries than this gets a dense SVD.
 SMALL_MATRIX = 10_000
 MIN_GUARDS = 8
-DEGREE = 5
+# The degree of the polynomial that sharpens the guards.
+DEGREE = 4
 
 
 def guard_count(rank: int) -> int:
@@ -43,7 +44,9 @@ class TruncatedSvd:
 
     def __init__(self) -> None:
         self._generator = np.random.default_rng(0)
-        self.guards: np.ndarray | None = None
+        self._guards = np.empty((0, 0))
+        self._newton_step = False
+        self._floor = 0.8  # the least value of a sharpened guard, over the weight
         self._last: tuple[Any, float, float, FactoredMatrix] | None = None
 
     def decompose(
@@ -53,9 +56,16 @@ class TruncatedSvd:
         anchor = point.anchor
         if self._is_small(anchor):
             return dense_svd(np.asarray(point) - step_size * np.asarray(gradient))
-        block = np.hstack((anchor.right, self._complete_guards(anchor, gradient)))
-        svd = sweep(Shifted(point, gradient, step_size), block)
-        self.guards = svd.right[:, svd.s <= level]
+        if self._newton_step:  # it has moved the gradient since the last sharpening
+            self.sharpen(anchor, gradient, level / step_size)
+            self._newton_step = False
+        count = guard_count(len(anchor.s))
+        guards = self._leading_guards(anchor, count)
+        svd = sweep(
+            Shifted(point, gradient, step_size), np.hstack((anchor.right, guards))
+        )
+        below = svd.right[:, svd.s <= level]
+        self._guards = np.hstack((below, self._guards[:, count:]))
         self._last = point, step_size, level, svd
         return svd
 
@@ -79,20 +89,23 @@ class TruncatedSvd:
         # An excess within the length of the step would not change its verdict.
         if value <= level + (kept - point).norm() + 100 * EPSILON * svd.s[0]:
             return True
-        self.guards = np.column_stack((vector / np.linalg.norm(vector), self.guards))
+        self._guards = np.column_stack((vector / np.linalg.norm(vector), self._guards))
         return False
 
     def sharpen(
-        self, point: FactoredMatrix, gradient: Any, floor: float
+        self, point: FactoredMatrix, gradient: Any, weight: float
     ) -> FactoredMatrix:
         """Improve the guards: the gradient's leading triplets normal to ``point``.
 
-        ``floor`` estimates the smallest of their singular values.
+        A Newton step needs them for its preconditioner. It also stands for many
+        proximal steps, whose sweeps the guards would otherwise miss.
         """
-        normal = Deflated(gradient, point.u, point.right)
-        block = self._complete_guards(point, gradient)
-        svd = sweep(normal, amplify(normal, block, floor, DEGREE))
-        self.guards = svd.right
+        normal, rank = Deflated(gradient, point.u, point.right), len(point.s)
+        count = min(2 * guard_count(rank), min(point.shape) - rank)
+        block = self._leading_guards(point, count)
+        svd = sweep(normal, amplify(normal, block, self._floor * weight, DEGREE))
+        self._guards, self._newton_step = svd.right, True
+        self._floor = min(max(svd.s[-1] / weight, 0.1), 1.0)
         return svd
 
     @staticmethod
@@ -100,11 +113,10 @@ class TruncatedSvd:
         (m, n), rank = point.shape, len(point.s)
         return m * n <= SMALL_MATRIX or 2 * (rank + guard_count(rank)) > min(m, n)
 
-    def _complete_guards(self, point: FactoredMatrix, gradient: Any) -> np.ndarray:
-        """Return the guards, with fresh ones for those that joined the point."""
-        count, n = guard_count(len(point.s)), point.shape[1]
-        guards = np.empty((n, 0)) if self.guards is None else self.guards[:, :count]
-        if guards.shape[1] < count:
-            fresh = self._generator.standard_normal((n, count - guards.shape[1]))
-            guards = np.hstack((guards, fresh / np.sqrt(n)))
-        return reject(point.right, guards)
+    def _leading_guards(self, point: FactoredMatrix, count: int) -> np.ndarray:
+        """Return some guards, with fresh ones for those that joined the point."""
+        n, missing = point.shape[1], count - self._guards.shape[1]
+        if missing > 0:
+            fresh = self._generator.standard_normal((n, missing)) / np.sqrt(n)
+            self._guards = np.hstack((self._guards.reshape(n, count - missing), fresh))
+        return reject(point.right, self._guards[:, :count])

@@ -19,7 +19,10 @@ from pymanopt_prox.optimizers import (
     ProximalGradient,
 )
 from pymanopt_prox.regularizers import NuclearNorm
-from pymanopt_prox.regularizers._rank_preconditioner import exact_preconditioner
+from pymanopt_prox.regularizers._rank_preconditioner import (
+    Damping,
+    exact_preconditioner,
+)
 
 
 def with_values(shape, values, seed=0):
@@ -102,10 +105,11 @@ def test_the_exact_preconditioner_inverts_the_hessian(shape):
     )
     vector = manifold.projection(point, np.random.default_rng(0).normal(size=shape))
     product = problem.restrict(result.structure).riemannian_hessian(point, vector)
+    damping = Damping(point.s, 0.3, 0.2)
     inverse = exact_preconditioner(
-        FactoredMatrix(*point), loss.at(result.point), 5.0, 0.3
+        FactoredMatrix(*point), loss.at(result.point), 5.0, damping
     )
-    assert manifold.norm(point, inverse(product + 0.3 * vector) - vector) < 1e-9
+    assert manifold.norm(point, inverse(product + damping * vector) - vector) < 1e-9
 
 
 OPTIMIZERS = {
