@@ -22,7 +22,7 @@ SETTINGS = {"moderate": (0.95, 100), "ill-conditioned": (0.99, 1000)}
 def run(optimizer, case, observe=None, **options):
     callback = observe and (lambda state: observe(state.point))
     options = {"max_iterations": MANY, "verbosity": 0, "callback": callback, **options}
-    return optimizer(tolerance=1e-12, **options).run(case.problem())
+    return optimizer(tolerance=1e-10, **options).run(case.problem())
 
 
 def with_skglm(name, case, tolerance):
