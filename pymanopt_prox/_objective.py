@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg import magnitude
 from pymanopt_prox._smooth import Loss, Outer
 from pymanopt_prox._status import Status, Stop
 from pymanopt_prox.regularizers._base import Regularizer
@@ -82,6 +83,11 @@ class Objective:
     max_step: float = math.inf
     factor: float = 1.0
 
+    @lazy
+    def inverse_scales(self) -> Any:
+        """The units of the entries of a gradient."""
+        return 1 / self.scales
+
     def steps(self, step_size: float) -> Any:
         """Return the proximal step of each entry, or one for all."""
         steps = step_size * self.metric
@@ -136,6 +142,16 @@ class Iterate:
     @property
     def cost(self) -> float:
         return self.value + self.penalty
+
+    @lazy
+    def size(self) -> float:
+        """The magnitude of the point, in the objective's units."""
+        return magnitude(self.point, self.objective.scales)
+
+    @lazy
+    def slope(self) -> float:
+        """The magnitude of the gradient of ``f``, in the objective's units."""
+        return magnitude(self.smooth.gradient, self.objective.inverse_scales)
 
     @property
     def usable(self) -> bool:

@@ -103,7 +103,11 @@ class Sparse(Matrix):
         self.product_time = 10_000 + 1.5 * matrix.nnz + 2 * self.rows
 
     def gather(self, indices: np.ndarray) -> Design:
-        return Sparse(self.matrix[:, indices])
+        columns = self.matrix[:, indices]
+        # The columns that matter are often the full ones, and BLAS is much faster.
+        if self.rows * indices.size <= min(6 * columns.nnz, MAX_DENSIFIED):
+            return Dense(columns.toarray(order="F"))
+        return Sparse(columns)
 
     def times(self, basis: Any) -> Design:
         return Sparse(scipy.sparse.csc_array(self.matrix @ basis))

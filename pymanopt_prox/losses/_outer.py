@@ -97,3 +97,9 @@ class ModelAt(Outer):
 
     def hessian(self, vector: np.ndarray) -> np.ndarray:
         return self._centre.hessian(vector)
+
+    def gram_diagonal(self, design: Design) -> np.ndarray | None:
+        return self._centre.gram_diagonal(design)
+
+    def gram(self, design: Design) -> np.ndarray:
+        return self._centre.gram(design)

@@ -72,6 +72,7 @@ class TrustRegion(Acceleration):
     """
 
     MAX_TRIES = 8
+    MIN_GRADIENT_STEPS = 30
 
     def __init__(self, optimizer: Optimizer) -> None:
         super().__init__(optimizer)
@@ -89,8 +90,7 @@ class TrustRegion(Acceleration):
         # Its own forcing term and rounding allowance depend on the scale of F.
         optimizer.theta, optimizer.kappa = 0, hints.forcing(self._theta, self._kappa)
         optimizer.rho_regularization = hints.rounding / (EPSILON * max(1, abs(cost)))
-        if not self._radius > 0:
-            self._radius = _radius_of_point(problem, point)
+        self._raise_radius(problem, point, hints)
         for attempt in range(self.MAX_TRIES if hints.persist else 1):
             end, accepted = self._try(problem, point, cost, hints.rounding)
             self.took_full_step = accepted and attempt == 0
@@ -98,6 +98,27 @@ class TrustRegion(Acceleration):
                 break
         self._record = {"radius": self._radius}
         return end
+
+    def _raise_radius(
+        self, problem: pymanopt.Problem, point: Any, hints: Hints
+    ) -> None:
+        """Start with a step as long as the point, and never let the radius collapse.
+
+        One nearly singular structure can shrink it by many orders of magnitude,
+        which says nothing about the next structure.
+        """
+        if self._radius > 0 and not hints.persist:
+            return
+        manifold, gradient = problem.manifold, problem.riemannian_gradient(point)
+        direction = problem.preconditioner(point, gradient)
+        length = self.MIN_GRADIENT_STEPS * np.min(hints.steps)
+        length *= manifold.norm(point, gradient)
+        if not self._radius > 0:
+            length = hints.size or length
+        # The radius is measured in the preconditioner's norm.
+        unit = np.sqrt(manifold.inner_product(point, gradient, direction))
+        radius = length * unit / manifold.norm(point, direction)
+        self._radius = max(self._radius, float(radius))
 
     def _try(
         self, problem: pymanopt.Problem, point: Any, cost: float, rounding: float
@@ -135,16 +156,6 @@ class TrustRegion(Acceleration):
     def shortened(self, length: float) -> None:
         self._radius *= max(length, 0.25)
         self._record = {"radius": self._radius}
-
-
-def _radius_of_point(problem: pymanopt.Problem, point: Any) -> float:
-    """Return the radius, in the preconditioner's norm, of a step as long as x."""
-    manifold, gradient = problem.manifold, problem.riemannian_gradient(point)
-    direction = problem.preconditioner(point, gradient)
-    radius = np.sqrt(manifold.inner_product(point, gradient, direction))
-    # A point of several arrays is a factorisation with orthonormal outer factors.
-    size = np.linalg.norm(point if isinstance(point, np.ndarray) else point[1])
-    return float(radius * (size / manifold.norm(point, direction) or 1.0))
 
 
 class FirstOrder(Acceleration):

@@ -19,6 +19,7 @@ class Hints:
         rounding: The rounding error of the cost.
         steps: A step size along the gradient that is known to be safe.
         gradient: The size of the gradient, for the forcing term.
+        size: The norm of the point.
         least_forcing: A more accurate Newton direction would be wasted.
         max_forcing: A less accurate one would mislead.
         persist: Whether one step may be several tries or cheap iterations.
@@ -27,6 +28,7 @@ class Hints:
     rounding: float
     steps: Any
     gradient: float
+    size: float = 0.0
     least_forcing: float = 0.0
     max_forcing: float = 0.5
     persist: bool = False

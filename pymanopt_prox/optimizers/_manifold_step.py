@@ -18,7 +18,11 @@ from pymanopt_prox.optimizers._run import CompositeRun
 from pymanopt_prox.regularizers._structure import Structure
 
 # How many times one step may pin entries and solve again.
-MAX_FACES = 5
+MAX_FACES = 8
+# A run that takes long is ill-conditioned, and rough Newton steps mislead it: the
+# cap on the forcing term is half as large after this many steps, and falls on.
+FORCING_HALF_LIFE = 10
+MIN_FORCING_CAP = 0.01
 
 
 class _Crossed(Exception):
@@ -111,12 +115,14 @@ class ManifoldStep:
         steps = iterate.objective.steps(run.proximal_step.size)
         terms = abs(iterate.value) + abs(iterate.penalty)
         rounding = EPSILON * (16 * terms + norm(iterate.point, steps**-0.5) ** 2)
-        hints = Hints(rounding, steps, gradient_norm)
+        hints = Hints(rounding, steps, gradient_norm, norm(start.smooth.point))
         if self._refinements.relative_forcing:
             hints.gradient = largest / (run.stationarity.gradient_scale or largest)
             hints.least_forcing = 0.01 * run.tolerance / hints.gradient
             hints.persist = True
-            hints.max_forcing = structure.max_forcing
+            age = iterate.objective.budget.counts.manifold_steps / FORCING_HALF_LIFE
+            cap = max(hints.max_forcing / (1 + age), MIN_FORCING_CAP)
+            hints.max_forcing = min(cap, structure.max_forcing)
         return hints
 
     def _after_crossing(
@@ -124,8 +130,10 @@ class ManifoldStep:
     ) -> tuple[Local, bool]:
         """Return the end of a step that crossed a kink, and if it went as planned."""
         objective, structure = restriction.objective, restriction.structure
-        # Pinning moves the point. On the quadratic model that changes no Hessian.
-        model = objective.loss.quadratic_model(start.smooth.outer)
+        model = objective.loss
+        if self._refinements.quadratic_model:
+            # Pinning moves the point. On the quadratic model that changes no Hessian.
+            model = model.quadratic_model(start.smooth.outer)
         end = self._solve_on_faces(replace(objective, loss=model), hints, crossed)
         step = crossed.step
         if model.is_model and end.cost < start.cost:

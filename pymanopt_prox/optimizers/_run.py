@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymanopt_prox._lazy import shallow_copy
-from pymanopt_prox._linalg import EPSILON, magnitude, norm
+from pymanopt_prox._linalg import EPSILON, norm
 from pymanopt_prox._objective import Budget, Iterate, Objective
 from pymanopt_prox._status import Status, Stop
 from pymanopt_prox.optimizers._diagnosis import (
@@ -111,7 +111,7 @@ class CompositeRun:
             measured, residual = iterate, measure(iterate, step_size)
 
         true_problem = iterate.objective.factor == 1
-        size = magnitude(iterate.point, iterate.objective.scales)
+        size = iterate.size
         self._largest_size = max(self._largest_size, size)
         tidy = None
         if true_problem and residual <= self.tolerance:

@@ -26,7 +26,7 @@ class Stationarity:
 
     def __init__(self, start: Iterate, tolerance: float) -> None:
         self._tolerance = tolerance
-        self._slope = magnitude(start.smooth.gradient, 1 / start.objective.scales)
+        self._slope = start.slope
         self._floor = GRADIENT_FLOOR * start.smooth.loss.gradient_terms(start.smooth)
         # A run that escapes to infinity must not raise the floor until it passes.
         self._max_floor = max(self._slope, self._floor)
@@ -35,7 +35,7 @@ class Stationarity:
 
     def measure(self, iterate: Iterate, step_size: float) -> float:
         """Return the residual; NaN if the gradient is not finite."""
-        slope = magnitude(iterate.smooth.gradient, 1 / iterate.objective.scales)
+        slope = iterate.slope
         if not math.isfinite(slope):
             return math.nan
         self._calls += 1
@@ -60,9 +60,11 @@ class Stationarity:
         scales = iterate.objective.scales
         least = GRADIENT_FLOOR * iterate.objective.regularizer.least_slope
         scale = self.gradient_scale = max(slope, self._floor, least)
-        size = magnitude(iterate.point, scales)
         proposal = iterate.proposal(step_size)
         units = 1 / (proposal.steps * scales)
+        mapping = magnitude(proposal.move, units)
+        if mapping > max(1e-2, self._tolerance) * scale > 0:
+            return mapping / scale  # Far from stationary; nothing below matters.
         # A step that is lost in the rounding of x would show no movement.
         lost = EPSILON * magnitude(iterate.point, units)
         visible = max(0.1 * self._tolerance, EPSILON) * scale
@@ -70,13 +72,12 @@ class Stationarity:
             stretch = lost / visible if visible else 1 / EPSILON
             proposal = iterate.proposal(step_size * stretch)
             units = 1 / (proposal.steps * scales)
+            mapping = magnitude(proposal.move, units)
             lost = EPSILON * magnitude(iterate.point, units) if scale else 0.0
-        residual = _ratio(magnitude(proposal.move, units) + lost, scale)
-        if residual > max(1e-2, self._tolerance):
-            return residual  # Far from stationary; the second ratio adds nothing.
         reach = magnitude(iterate.smooth.gradient, proposal.steps * scales)
-        size = max(size, magnitude(proposal.point, scales), SIZE_FLOOR * reach)
-        return max(residual, _ratio(magnitude(proposal.move, scales), size))
+        size = max(iterate.size, magnitude(proposal.point, scales), SIZE_FLOOR * reach)
+        movement = _ratio(magnitude(proposal.move, scales), size)
+        return max(_ratio(mapping + lost, scale), movement)
 
 
 def _ratio(numerator: float, denominator: float) -> float:

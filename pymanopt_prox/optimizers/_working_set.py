@@ -63,7 +63,7 @@ class WorkingSet:
 def admit(free: np.ndarray, violations: np.ndarray) -> np.ndarray:
     """Return the sorted indices that are free or among the worst violators."""
     # While the support is far from solved, much of the violation is its own doing.
-    threshold = 0.5 * violations[free].max(initial=0.0)
+    threshold = violations[free].max(initial=0.0)
     outside = np.where(free, 0.0, violations)
     violators = (outside > threshold).nonzero()[0]
     room = max(MIN_ADMITTED, np.count_nonzero(free))
