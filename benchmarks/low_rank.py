@@ -133,15 +133,15 @@ def seconds(timing: Timing) -> str:
 def against_fista(cases, cap):
     rows, timings = [], {name: [] for name in METHODS}
     for label, make in cases.items():
-        case, cells = make(), []
+        case, cells, ranks = make(), [], []
         for name, method in METHODS.items():
             timing, state = measure(method, case, cap)
             timings[name].append(timing)
             work = f"{state.counts.proximal_steps} + {state.counts.hessian_products}"
+            ranks.append(len(state.structure.coordinates(state.point).s))
             cells.append(f"{seconds(timing)} ({work})")
         ratio = speedup([(timings["Newton-CG"][-1], timings["FISTA"][-1])])
-        rank = len(state.structure.coordinates(state.point).s)
-        rows.append([label, rank, *cells, ratio])
+        rows.append([label, ranks[0], *cells, ratio])
         print(*rows[-1], file=sys.stderr)
     newton, trust = (
         list(zip(timings[name], timings["FISTA"], strict=True))

@@ -92,7 +92,7 @@ class MatrixCompletion(FittedLoss):
             factors = (value.left, value.right)
             svd = product_svd(*(_validation.real_array(name, x) for x in factors))
         noise = 10 * EPSILON * np.linalg.norm(svd.s) * len(svd.s) ** 0.5
-        return svd.leading(np.count_nonzero(svd.s > noise))
+        return svd.leading(int(np.count_nonzero(svd.s > noise)))
 
 
 def _observations(observed: Any) -> scipy.sparse.csr_array:

@@ -7,7 +7,8 @@ from pymanopt_prox._objective import Iterate
 from pymanopt_prox.optimizers._result import State
 from pymanopt_prox.optimizers._run import CompositeRun
 
-SHRINK = 0.15
+# The weights fall geometrically from the largest useful one, by at most this ratio.
+MAX_RATIO = 5
 # A stage only has to find the structure roughly.
 STAGE_TOLERANCE = 0.2
 MAX_STAGE_ITERATIONS = 20
@@ -23,26 +24,29 @@ class Continuation:
 
     def __init__(self, run: CompositeRun, enabled: bool) -> None:
         self._objective = objective = run.objective
-        self._factor = 1.0
+        self._factors = [1.0]  # on the weight, for the stages to come; last first
         self._stage_start = 0
         if enabled and objective.regularizer.continuation:
             largest = objective.regularizer.dual_norm(run.start.smooth.gradient)
-            if largest < math.inf:  # no multiple of a zero weight is larger
-                self._factor = max(1.0, SHRINK * min(largest, MAX_FACTOR))
+            if 1 < largest < math.inf:  # no multiple of a zero weight is larger
+                largest = min(largest, MAX_FACTOR)
+                count = math.ceil(math.log(largest, MAX_RATIO))
+                self._factors = [largest ** (stage / count) for stage in range(count)]
 
     def advance(self, current: Iterate, state: State | None) -> Iterate:
         """Return ``current`` as a point of the stage that comes next."""
-        if state is not None and self._factor > 1:
+        if state is not None and len(self._factors) > 1:
             spent = state.iteration - self._stage_start
             if state.residual <= STAGE_TOLERANCE or spent >= MAX_STAGE_ITERATIONS:
-                self._factor = max(1.0, SHRINK * self._factor)
+                self._factors.pop()
                 self._stage_start = state.iteration
-        if self._factor == current.objective.factor:
+        factor = self._factors[-1]
+        if factor == current.objective.factor:
             return current
         stage = self._objective
-        if self._factor > 1:
-            term = stage.regularizer.scaled(self._factor)
-            stage = replace(stage, regularizer=term, factor=self._factor)
+        if factor > 1:
+            term = stage.regularizer.scaled(factor)
+            stage = replace(stage, regularizer=term, factor=factor)
         iterate = Iterate(stage, current.point, outer=current.smooth.outer)
         iterate.smooth = current.smooth
         return iterate

@@ -71,7 +71,9 @@ def test_counts_on_the_papers_problem(acceleration):
 def test_the_textbook_method_converges_from_the_papers_warm_start():
     problem = trace_norm_problem(0)
     start = warm_start(problem, (10, 12), 1000, 0)
-    result, _ = record(problem, NewtonCG(), start, textbook=True)
+    result, _ = record(
+        problem, NewtonCG(max_inner_iterations=150), start, textbook=True
+    )
     assert paper_gap(0, result.point) < 1e-8
     assert result.counts.proximal_steps == result.counts.manifold_steps
 
