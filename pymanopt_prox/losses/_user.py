@@ -102,8 +102,10 @@ class UserLoss(Loss):
         point, slope = at.argument, magnitude(at.gradient)
         directions = [self._direction(point if point.any() else point + 1, seed=1)]
         if slope > 0:
-            # Lengths that suit the point, and the cost when the point is near zero.
-            lengths = {magnitude(point), abs(at.value) / slope} - {0}
+            lengths = {magnitude(point)} - {0}
+            if isinstance(self.manifold, Euclidean) and at.value:
+                # Near zero the point gives no length, but the cost does.
+                lengths.add(abs(at.value) / slope)
             directions += [
                 -length * (at.gradient / slope) for length in sorted(lengths)
             ]

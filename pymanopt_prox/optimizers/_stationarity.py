@@ -44,10 +44,10 @@ class Stationarity:
         fresh = self._calls == 1
         if slope < 0.1 * self._slope or self._calls % 32 == 0:
             fresh = self._renew_floor(iterate, slope)
-        residual = self._residual(iterate, step_size, slope)
+        residual = self._residual(iterate, step_size)
         if residual <= self._tolerance and slope < self._floor and not fresh:
             self._renew_floor(iterate, slope)
-            residual = self._residual(iterate, step_size, slope)
+            residual = self._residual(iterate, step_size)
         return residual
 
     def _renew_floor(self, iterate: Iterate, slope: float) -> bool:
@@ -56,31 +56,32 @@ class Stationarity:
         self._slope = slope
         return True
 
-    def _residual(self, iterate: Iterate, step_size: float, slope: float) -> float:
-        scales = iterate.objective.scales
+    def _residual(self, iterate: Iterate, step_size: float) -> float:
         least = GRADIENT_FLOOR * iterate.objective.regularizer.least_slope
-        scale = self.gradient_scale = max(slope, self._floor, least)
+        scale = self.gradient_scale = max(iterate.slope, self._floor, least)
+        if scale == 0:
+            # f is flat here, so x must minimise g: even a huge step leaves it alone.
+            move = magnitude(iterate.proposal(1e100).move)
+            return 0.0 if move <= 10 * EPSILON * magnitude(iterate.point) else math.inf
+        residual, lost = self._with_step(iterate, step_size)
+        # Where rounding alone keeps the verdict open, a longer step can settle it.
+        visible = max(0.1 * self._tolerance, EPSILON) * scale
+        if residual > self._tolerance and lost > visible:
+            longer, _ = self._with_step(iterate, step_size * lost / visible)
+            residual = min(residual, longer)
+        return residual
+
+    def _with_step(self, iterate: Iterate, step_size: float) -> tuple[float, float]:
+        """Return the residual, and the rounding error of the gradient mapping."""
+        scales, scale = iterate.objective.scales, self.gradient_scale
         proposal = iterate.proposal(step_size)
         units = 1 / (proposal.steps * scales)
         mapping = magnitude(proposal.move, units)
-        if mapping > max(1e-2, self._tolerance) * scale > 0:
-            return mapping / scale  # Far from stationary; nothing below matters.
-        # A step that is lost in the rounding of x would show no movement.
+        if mapping > max(1e-2, self._tolerance) * scale:
+            return mapping / scale, 0.0  # Far from stationary; the rest is detail.
+        # A step that is lost in the rounding of x shows no movement.
         lost = EPSILON * magnitude(iterate.point, units)
-        visible = max(0.1 * self._tolerance, EPSILON) * scale
-        if lost > visible:
-            stretch = lost / visible if visible else 1 / EPSILON
-            proposal = iterate.proposal(step_size * stretch)
-            units = 1 / (proposal.steps * scales)
-            mapping = magnitude(proposal.move, units)
-            lost = EPSILON * magnitude(iterate.point, units) if scale else 0.0
         reach = magnitude(iterate.smooth.gradient, proposal.steps * scales)
         size = max(iterate.size, magnitude(proposal.point, scales), SIZE_FLOOR * reach)
-        movement = _ratio(magnitude(proposal.move, scales), size)
-        return max(_ratio(mapping + lost, scale), movement)
-
-
-def _ratio(numerator: float, denominator: float) -> float:
-    if numerator == 0:
-        return 0.0
-    return numerator / denominator if denominator else math.inf
+        movement = magnitude(proposal.move, scales) / size if size else 0.0
+        return max((mapping + lost) / scale, movement), lost

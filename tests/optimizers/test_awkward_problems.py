@@ -9,7 +9,7 @@ from scipy.special import expit
 from pymanopt_prox import CompositeProblem
 from pymanopt_prox.losses import Huber, LeastSquares, Logistic
 from pymanopt_prox.optimizers import Status
-from pymanopt_prox.regularizers import L1, Box, ElasticNet
+from pymanopt_prox.regularizers import L0, L1, Box, ElasticNet, LHalf
 from tests.support import autograd_problem, l1_violation, numpy_problem, regression
 
 A, b = regression()
@@ -174,3 +174,16 @@ def test_a_fixed_step_that_is_too_long(run, factor):
     diagonal = LeastSquares(np.eye(3), [1.0, 2.0, 3.0])
     result = run(diagonal, L1(0.1), step_size=factor)
     assert result.status is Status.STEP_TOO_LONG and not result.point.any()
+
+
+@pytest.mark.parametrize("term", [L0(0.5), LHalf(0.5)])
+def test_a_tight_tolerance_with_a_prox_that_jumps(run, term):
+    result = run(LeastSquares(A, 100 * b), term, tolerance=1e-12)
+    assert result.converged
+
+
+@pytest.mark.parametrize("step_size", [None, 1e-30])
+def test_a_constant_cost_leaves_the_term_to_minimise(run, step_size):
+    flat = autograd_problem(lambda x: 1.0 + 0 * x[0], 2)
+    result = run(flat, L1(1.0), [3.0, -2.0], step_size=step_size)
+    assert result.converged == (step_size is None) == (not result.point.any())
