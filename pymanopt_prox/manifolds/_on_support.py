@@ -186,7 +186,7 @@ class StiefelOnSupport(ManifoldOnSupport):
     def __init__(self, support: np.ndarray, point: np.ndarray) -> None:
         super().__init__("Stiefel manifold", support, point)
         self._whole_rows = has_whole_rows(support)
-        self._factored: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._factored: tuple[bytes, np.ndarray, np.ndarray] | None = None
 
     @lazy
     def dim(self) -> int:
@@ -205,9 +205,9 @@ class StiefelOnSupport(ManifoldOnSupport):
 
         All projections at one point share these, so the last ones are kept.
         """
-        if self._factored is None or not np.array_equal(self._factored[0], point):
+        if self._factored is None or self._factored[0] != point.tobytes():
             matrix = self.embed(point)
-            self._factored = point.copy(), matrix, gram_root(matrix, self.support)
+            self._factored = point.tobytes(), matrix, gram_root(matrix, self.support)
         return self._factored[1:]
 
     def _multiplier(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg import norm
 from pymanopt_prox._smooth import Evaluation
 from pymanopt_prox.manifolds._on_support import ObliqueOnSupport, StiefelOnSupport
 from pymanopt_prox.regularizers._base import Regularizer
@@ -13,6 +14,8 @@ from pymanopt_prox.regularizers._structure import Operator, Structure
 
 # A start may be this far from the manifold: enough for single precision.
 _START_TOLERANCE = 1e-5
+# A trial step is at most this share of the point's length.
+_LONGEST_STEP = 0.3
 _MAX_TRIES = 5
 
 
@@ -36,12 +39,15 @@ class Constrained(Regularizer):
         self.shape = shape
         self.columns = columns
         self.weights = self._weights()
-        # Each column has to keep an entry, however large its weights.
-        self.least_slope = float(self.weights.min(axis=0).max())
+        self.least_slope = self._unavoidable_weight()
 
     def _weights(self) -> np.ndarray:
         """Return the term's weights, with one row for each row of the matrix."""
         return self.as_matrix(self.term.weight)
+
+    def _unavoidable_weight(self) -> float:
+        """Return a weight that every point pays: each column keeps an entry."""
+        return float(self.weights.min(axis=0).max())
 
     def as_matrix(self, array: Any) -> np.ndarray:
         """Reshape a point, or a parameter that broadcasts to one."""
@@ -109,9 +115,7 @@ class CurvedSupport(Structure):
     # The manifold is bounded and F is not convex on it. Steps of a good part of the
     # point's length go far; with less damping they overshoot, and more only delays.
     fixed_damping = 2.5
-    max_forcing = 0.1
-    # One nearly singular support must not shrink the trust region for the next ones.
-    least_radius = 30.0
+    max_forcing = 0.2
 
     def __init__(self, term: Constrained, point: np.ndarray) -> None:
         self._term = term
@@ -156,8 +160,11 @@ class CurvedSupport(Structure):
         return manifold.projection(coordinates, gradient), hessian
 
     def advance(self, coordinates: np.ndarray, step: np.ndarray) -> np.ndarray:
-        # The return to the manifold is the costly part, so it is made once, clipped.
-        return coordinates + step
+        # Negative curvature gives steps far longer than the manifold, which the line
+        # search would only cut back. The return to the manifold is the costly part
+        # of a trial, so it is made once, after clipping.
+        longest = _LONGEST_STEP * norm(coordinates)
+        return coordinates + longest / max(norm(step), longest) * step
 
     def clip(self, coordinates: np.ndarray, trial: np.ndarray) -> np.ndarray:
         point, step = self.embed(coordinates), self.embed(trial - coordinates)

@@ -55,6 +55,11 @@ class Orthonormal(Constrained):
         self._multiplier: np.ndarray | None = None
         self._solved = True
 
+    def _unavoidable_weight(self) -> float:
+        # Orthonormal columns also need as many rows as there are of them.
+        by_row = np.sort(self.weights.min(axis=1))[self.columns - 1]
+        return max(super()._unavoidable_weight(), float(by_row))
+
     @abc.abstractmethod
     def _shrinkage(self, step_size: float) -> Shrinkage:
         """Return the term's own proximal operator."""

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import tracemalloc
 
 import autograd.numpy as anp
 import numpy as np
@@ -96,7 +97,9 @@ def violation(problem, point):
         lengths = np.linalg.norm(point, axis=1, keepdims=True)
         active = lengths[:, 0] > 0
         # The multiplier has no effect on a zero row.
-        outside = (np.linalg.norm(gradient, axis=1) - weight[:, 0])[~active].max()
+        outside = (np.linalg.norm(gradient, axis=1) - weight[:, 0])[~active].max(
+            initial=0
+        )
         total = gradient[active] + weight[active] * point[active] / lengths[active]
         inside = (
             total
@@ -262,6 +265,29 @@ def test_a_cost_that_is_constant_on_the_manifold(manifold, level, optimizer):
     assert set(np.abs(result.point).ravel()) <= {0, 1}
 
 
+@every_optimizer
+@pytest.mark.parametrize("weight", [0.4, [0.0, 0.1, 0.4]])
+def test_rows_of_a_square_matrix_have_nothing_to_choose(weight, optimizer):
+    problem = pca(Stiefel(3, 3), GroupL1(weight, ROWS[:3]), COVARIANCE[:3, :3])
+    result = optimizer().run(problem)
+    assert result.converged
+    assert result.iterations == 0
+
+
+def test_a_tall_problem_forms_no_square_matrix():
+    diagonal = -1 / np.arange(1.0, 5001)[:, None]
+    problem = CompositeProblem(
+        quadratic(Stiefel(5000, 2), lambda x: diagonal * x), L1(1e-3)
+    )
+    tracemalloc.start()
+    result = OPTIMIZERS["newton"]().run(problem)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.converged
+    assert result.counts.hessian_products > 0
+    assert peak < 5000**2
+
+
 @pytest.mark.parametrize("name", ["newton", "trust"])
 def test_sparse_pca_of_the_benchmark(name):
     problems = [sparse_pca(seed) for seed in range(3)]
@@ -398,6 +424,18 @@ def test_other_pairs_are_refused_with_the_supported_ones(manifold, term):
     supported = r"(?s)not supported.*Sphere: L1, L1\(positive=True\), L0.*Stiefel: L1"
     with pytest.raises(ValueError, match=supported):
         CompositeProblem(pymanopt.Problem(manifold, cost), term)
+
+
+def test_two_columns_that_start_to_overlap_fill_in_few_zeros():
+    # Both want the last row, where no entries of the support can stay orthogonal.
+    point = np.vstack([np.kron(np.eye(2), [[0.8], [0.6]]), np.zeros((1, 2))])
+    gradient = np.zeros((5, 2))
+    gradient[-1] = -2.0
+    term = constrain(L1(1.0), Stiefel(5, 2)).start()
+    moved, _ = term.forward_backward(point, gradient, 0.01)
+    assert infeasibility(Stiefel(5, 2), moved) < 1e-13
+    np.testing.assert_allclose(moved[-1], 0.01, rtol=0.01)
+    assert moved[1, 1] == moved[3, 0] == 0
 
 
 def test_other_refusals():
