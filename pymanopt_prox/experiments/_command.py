@@ -7,7 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from pymanopt_prox.experiments._runs import BUDGETS, INSTANCES, run
+from pymanopt_prox.experiments._runs import BUDGETS, INSTANCES, JOBS, run
 from pymanopt_prox.experiments._tables import summarise
 from pymanopt_prox.tools import Comparison
 from pymanopt_prox.tools._comparison import align
@@ -36,6 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         seed=options.seed,
         max_time=options.max_time,
         instances=options.instances,
+        jobs=options.jobs,
         progress=not options.quiet,
     )
     table, notes = summarise(name, comparisons)
@@ -111,6 +112,12 @@ def _parser() -> argparse.ArgumentParser:
         type=at_least(1),
         default=INSTANCES,
         help=f"how many the profile solves (default: {INSTANCES})",
+    )
+    parser.add_argument(
+        "--jobs",
+        type=at_least(1),
+        default=JOBS,
+        help=f"how many of them at a time (default: {JOBS})",
     )
     parser.add_argument("--quiet", action="store_true", help="show no progress")
     return parser

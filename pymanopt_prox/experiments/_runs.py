@@ -1,6 +1,9 @@
 """The paper's experiments, each as comparisons of the six methods."""
 
+import multiprocessing
+import os
 import sys
+from functools import partial
 
 import numpy as np
 
@@ -15,8 +18,9 @@ PARABOLA_STEP_SIZE = 0.05
 # Runs go on a little below the table's last tolerance, for the figures.
 TOLERANCE, FIGURE_TOLERANCE = 1e-9, 1e-12
 #: The experiments, each with its default time budget for one method, in seconds.
-BUDGETS = {"parabola": 5.0, "logistic": 10.0, "trace-norm": 6.0, "profile": 3.0}
+BUDGETS = {"parabola": 5.0, "logistic": 10.0, "trace-norm": 6.0, "profile": 5.0}
 INSTANCES = 20
+JOBS = min(os.cpu_count() or 1, 4)
 
 
 def run(
@@ -25,12 +29,13 @@ def run(
     seed: int = 0,
     max_time: float | None = None,
     instances: int = INSTANCES,
+    jobs: int = JOBS,
     progress: bool = False,
 ) -> list[Comparison]:
     """Run an experiment. Only the profile has more than one instance."""
     max_time = BUDGETS[name] if max_time is None else max_time
     if name == "profile":
-        return profile(seed, max_time, progress, instances)
+        return profile(range(seed, seed + instances), max_time, progress, jobs)
     if name == "parabola":
         return [parabola(max_time, progress)]
     experiment = logistic if name == "logistic" else trace_norm
@@ -71,14 +76,21 @@ def trace_norm(
 
 
 def profile(
-    seed: int, max_time: float, progress: bool, instances: int
+    seeds: range, max_time: float, progress: bool, jobs: int
 ) -> list[Comparison]:
-    """Run the trace-norm problem for consecutive seeds."""
+    """Run the trace-norm problem for each seed, ``jobs`` of them at a time.
+
+    One process runs all the methods on an instance, so their times compare.
+    """
+    solve = partial(trace_norm, max_time=max_time, progress=False, target=TOLERANCE)
     comparisons = []
-    for index in range(instances):
-        if progress:
-            print(f"instance {index + 1} of {instances}", file=sys.stderr, flush=True)
-        comparisons.append(trace_norm(seed + index, max_time, False, TOLERANCE))
+    # Forking is unsafe once BLAS has started its threads. Leaving the block, as
+    # Ctrl-C does, ends the workers.
+    with multiprocessing.get_context("spawn").Pool(min(jobs, len(seeds))) as pool:
+        for comparison in pool.imap(solve, seeds):
+            comparisons.append(comparison)
+            if progress:
+                print(f"{len(comparisons)} of {len(seeds)} instances", file=sys.stderr)
     return comparisons
 
 
