@@ -18,7 +18,7 @@ PARABOLA_STEP_SIZE = 0.05
 # Runs go on a little below the table's last tolerance, for the figures.
 TOLERANCE, FIGURE_TOLERANCE = 1e-9, 1e-12
 #: The experiments, each with its default time budget for one method, in seconds.
-BUDGETS = {"parabola": 5.0, "logistic": 10.0, "trace-norm": 6.0, "profile": 5.0}
+BUDGETS = {"parabola": 5.0, "logistic": 10.0, "trace-norm": 8.0, "profile": 5.0}
 INSTANCES = 20
 JOBS = min(os.cpu_count() or 1, 4)
 
