@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pymanopt_prox._lazy import lazy, shallow_copy
+from pymanopt_prox._linalg import EPSILON
 from pymanopt_prox._validation import real_array
 
 
@@ -111,6 +112,8 @@ class Outer(abc.ABC):
     argument: np.ndarray
     value: Any
     gradient: Any
+    # The relative rounding error of the value.
+    precision = EPSILON
 
     @abc.abstractmethod
     def hessian(self, vector: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from pymanopt_prox._smooth import Loss
 from pymanopt_prox.losses._user import UserLoss
 from pymanopt_prox.regularizers._base import Regularizer
 from pymanopt_prox.regularizers._curved import constrain
+from pymanopt_prox.regularizers._curved_base import Constrained, CurvedSupport
 from pymanopt_prox.regularizers._structure import Structure
 
 __all__ = ["CompositeProblem"]
@@ -38,6 +39,7 @@ class CompositeProblem:
                 "regularizer must be an instance of a Regularizer subclass, got "
                 f"{regularizer!r}"
             )
+        _refuse_overrides(regularizer)
         self._smooth = smooth
         self._regularizer = regularizer
         # The term includes the constraint of a curved manifold.
@@ -72,5 +74,24 @@ class CompositeProblem:
         """
         if not isinstance(structure, Structure):
             raise TypeError(f"structure must be a Structure, got {structure!r}")
+        if isinstance(self._term, Constrained) != isinstance(structure, CurvedSupport):
+            raise ValueError(
+                f"structure does not lie in the {self._smooth.manifold}; take it from "
+                "a result or a state of this problem"
+            )
         objective = Objective(self._loss, self._term, Budget())
         return Restriction(objective, structure).problem()
+
+
+def _refuse_overrides(regularizer: Regularizer) -> None:
+    """A built-in term has faster forms of its methods, which ignore a subclass's."""
+    kind = type(regularizer)
+    parent = next(c for c in kind.__mro__ if c.__module__.startswith("pymanopt_prox."))
+    for name in ("value", "prox"):
+        if parent is not Regularizer and getattr(kind, name) is not getattr(
+            parent, name
+        ):
+            raise TypeError(
+                f"regularizer overrides {parent.__name__}.{name}, which the optimizers "
+                "would not see; subclass Regularizer instead"
+            )

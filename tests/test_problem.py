@@ -138,3 +138,20 @@ def test_problems_and_results_pickle(optimizer):
 def test_bad_input_is_named(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+def test_an_override_that_would_be_ignored_is_refused():
+    class Doubled(L1):
+        def value(self, point):
+            return 2 * super().value(point)
+
+    with pytest.raises(TypeError, match=r"overrides L1\.value"):
+        CompositeProblem(SMOOTH["logistic"], Doubled(1.0))
+
+
+def test_a_structure_that_ignores_the_constraint_is_refused():
+    sphere = pymanopt.manifolds.Sphere(3)
+    cost = pymanopt.function.autograd(sphere)(lambda x: x[0])
+    problem = CompositeProblem(pymanopt.Problem(sphere, cost), L1(0.1))
+    with pytest.raises(ValueError, match="structure does not lie in"):
+        problem.restrict(L1(0.1).prox(np.ones(3), 1.0)[1])

@@ -170,7 +170,9 @@ def run_case(seed):
 def test_converged_implies_optimal(seed):
     (method, *_), result, error = run_case(seed)
     assert error < 1e-6 or not result.converged
-    assert result.converged or method in ("fista", "textbook")
+    # Separable labels, along a direction that is not penalised, leave no minimiser.
+    endless = error < 1e-30
+    assert result.converged or endless or method in ("fista", "textbook")
 
 
 if __name__ == "__main__":

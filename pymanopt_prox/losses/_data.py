@@ -104,4 +104,9 @@ def _one_for_each_row(
         return array.reshape(-1)
     if tasks and array.ndim == 2 and len(array) == rows and array.size:
         return array
+    if array.ndim == 2 and len(array) == rows:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but must be a vector; only LeastSquares "
+            "with a two-dimensional A takes several columns of targets"
+        )
     raise ValueError(f"{name} has shape {array.shape}, but A has {rows} rows")

@@ -50,6 +50,10 @@ class Matrix(Design):
         """Copy some columns, if that is possible."""
         return Selection(self, indices)
 
+    def shifted(self, means: np.ndarray) -> "tuple[Matrix, np.ndarray] | None":
+        """Subtract the means that fill in no zeros; return the result, and those."""
+        return None
+
     @abc.abstractmethod
     def column_squares(self, weights: Any) -> np.ndarray:
         """Return ``sum_i weights_i A_ij^2``; NaN or infinite for bad entries."""
@@ -70,6 +74,9 @@ class Dense(Matrix):
         if self.matrix.flags.f_contiguous:
             return Dense(self._transpose.take(indices, axis=0).T)
         return Dense(self.matrix.take(indices, axis=1))
+
+    def shifted(self, means: np.ndarray) -> tuple[Matrix, np.ndarray]:
+        return Dense(self.matrix - means, self.shape), means
 
     def times(self, basis: Any) -> Design:
         return Dense(self.matrix @ basis)
@@ -111,6 +118,14 @@ class Sparse(Matrix):
 
     def times(self, basis: Any) -> Design:
         return Sparse(scipy.sparse.csc_array(self.matrix @ basis))
+
+    def shifted(self, means: np.ndarray) -> tuple[Matrix, np.ndarray] | None:
+        counts = np.diff(self.matrix.indptr)
+        means = np.where(counts == self.rows, means, 0.0)
+        if not means.any():
+            return None
+        entries = self.matrix.data - np.repeat(means, counts)
+        return Sparse(self._with_entries(entries), self.shape), means
 
     def _with_entries(self, entries: np.ndarray) -> Any:
         matrix = self.matrix

@@ -13,7 +13,7 @@ from pymanopt_prox._linalg import magnitude, norm
 from pymanopt_prox._smooth import Evaluation, Loss
 from pymanopt_prox.losses import _data
 from pymanopt_prox.losses._compression import compress
-from pymanopt_prox.losses._designs import Dense, Matrix, MultiTask
+from pymanopt_prox.losses._designs import Matrix, MultiTask
 from pymanopt_prox.losses._fits import (
     Fit,
     HuberFit,
@@ -73,16 +73,18 @@ class LinearModel(FittedLoss):
     def _centre(self, data: Matrix, squares: np.ndarray) -> tuple[Matrix, np.ndarray]:
         """Remove the columns' means, which the intercept absorbs, where it is free.
 
-        Sparse columns keep theirs: the outer function takes care of the rest.
+        Sparse columns keep theirs, and the outer function takes care of them. Only
+        a full column can have a mean so large that this would cost digits.
         """
         weights = np.broadcast_to(self.fit.weights, data.rows)
         means = data.multiply_transposed(weights) / weights.sum()
-        if isinstance(data, Dense):
-            data, self._column_means = Dense(data.matrix - means, data.shape), means
+        centred = squares
+        if shifted := data.shifted(means):
+            data, self._column_means = shifted
             centred = data.column_squares(self.fit.weights)
-        else:
-            centred = squares - weights.sum() * means**2
-            centred = np.maximum(centred, data.SQUARES_ERROR * squares)
+            means = means - self._column_means
+        removed = weights.sum() * means**2
+        centred = np.maximum(centred - removed, data.SQUARES_ERROR * centred)
         # What is left of a constant column is rounding error, not a direction.
         return data, np.maximum(centred, 1e-20 * squares)
 

@@ -10,7 +10,7 @@ from pymanopt.manifolds import Euclidean, Stiefel
 
 from pymanopt_prox._autodiff import constants_allowed, difference
 from pymanopt_prox._lazy import lazy
-from pymanopt_prox._linalg import EPSILON, inner, magnitude
+from pymanopt_prox._linalg import inner, magnitude
 from pymanopt_prox._smooth import Design, Evaluation, Loss, Outer
 from pymanopt_prox._validation import real_array
 
@@ -60,12 +60,16 @@ class UserLoss(Loss):
     def outer(self, argument: np.ndarray) -> "CostAt":
         return CostAt(self, argument)
 
-    def _direction(self, point: np.ndarray, seed: int = 0) -> np.ndarray:
-        """Return a generic tangent vector, about as long as ``point``."""
+    def _direction(
+        self, point: np.ndarray, seed: int = 0, sizes: Any = None
+    ) -> np.ndarray:
+        """Return a generic tangent vector, scaled by ``sizes`` or by ``point``."""
         factors = np.random.default_rng(seed).uniform(-1, 1, point.shape)
         if isinstance(self.manifold, Euclidean):
             # Entrywise relative moves stay inside domains such as x > 0.
-            return (factors + np.sign(factors)) / 2 * point
+            return (
+                (factors + np.sign(factors)) / 2 * (point if sizes is None else sizes)
+            )
         return self.manifold.projection(point, magnitude(point) * factors)
 
     def _gradient_change(self, at: Outer, direction: np.ndarray) -> float:
@@ -100,7 +104,9 @@ class UserLoss(Loss):
             return False, 0
         at = evaluation.outer
         point, slope = at.argument, magnitude(at.gradient)
-        directions = [self._direction(point if point.any() else point + 1, seed=1)]
+        # The second direction also moves the entries that are zero.
+        everywhere = np.full(point.shape, magnitude(point) or 1.0)
+        directions = [self._direction(point, 1), self._direction(point, 2, everywhere)]
         if slope > 0:
             lengths = {magnitude(point)} - {0}
             if isinstance(self.manifold, Euclidean) and at.value:
@@ -126,7 +132,11 @@ class UserLoss(Loss):
             slopes.append((ahead - behind) / (2 * step))
         claimed = inner(at.gradient, direction)
         bend = abs(ahead + behind - 2 * at.value) / step
-        rounding = 1e6 * EPSILON * (abs(at.value) + terms * np.abs(direction).sum())
+        if ahead == behind == at.value:
+            return False  # The cost is too coarse to show a slope.
+        rounding = (
+            1e6 * at.precision * (abs(at.value) + terms * np.abs(direction).sum())
+        )
         doubt = 10 * np.ptp(slopes) + bend + rounding + 1e-4 * abs(claimed)
         return abs(slopes[1] - claimed) > doubt
 
@@ -153,9 +163,10 @@ class CostAt(Outer):
 
     @lazy
     def value(self) -> float:  # type: ignore[override]
-        cost = real_array(
-            "smooth.cost", self._problem.cost(self.argument), finite=False
-        )
+        cost = self._problem.cost(self.argument)
+        if getattr(cost, "dtype", None) == np.float32:
+            self.precision = float(np.finfo(np.float32).eps)
+        cost = real_array("smooth.cost", cost, finite=False)
         if cost.size != 1:
             raise ValueError(f"smooth.cost returned shape {cost.shape}, not a number")
         return cost.item()

@@ -186,8 +186,16 @@ class FirstOrder(Acceleration):
                 vars(searcher)
             ):
                 vars(searcher)[name] *= 10 * float(np.max(hints.steps)) * slope
+
+        def precondition(base: Any, vector: Any) -> Any:
+            # It was built at the start, and returns vectors that are tangent there.
+            manifold, result = problem.manifold, problem.preconditioner(base, vector)
+            return result if base is point else manifold.to_tangent_space(base, result)
+
+        moving = shallow_copy(problem)
+        vars(moving)["preconditioner"] = precondition
         try:
-            return optimizer.run(problem, initial_point=point).point
+            return optimizer.run(moving, initial_point=point).point
         except ZeroDivisionError:
             return point  # They step before they test for a zero gradient.
 

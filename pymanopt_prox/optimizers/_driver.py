@@ -161,10 +161,13 @@ class _Record:
         self.best: State | None = None
         self.last: State | None = None
         self._cost = self._residual = math.inf
+        self._step_size = 0.0
         self._progress = 0
 
     def add(self, state: State) -> None:
         self.last = state
+        if self.best is not None and not math.isfinite(state._true_cost):
+            return
         margin = COST_ROUNDING * abs(state._true_cost)
         best = self.best
         if (
@@ -180,6 +183,9 @@ class _Record:
             self._cost, self._progress = state.cost, state.iteration
         if state.residual < 0.5 * self._residual:
             self._residual, self._progress = state.residual, state.iteration
+        # A step that began far too short shows nothing until it has grown.
+        if state.step_size is not None and state.step_size > 10 * self._step_size:
+            self._step_size, self._progress = state.step_size, state.iteration
 
     @property
     def stalled(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_prox._linalg import EPSILON, magnitude, norm
+from pymanopt_prox._linalg import magnitude, norm
 from pymanopt_prox._objective import Iterate, Objective
 from pymanopt_prox._restriction import Local, Restriction
 from pymanopt_prox._status import Status, Stop
@@ -114,7 +114,8 @@ class ManifoldStep:
 
         steps = iterate.objective.steps(run.proximal_step.size)
         terms = abs(iterate.value) + abs(iterate.penalty)
-        rounding = EPSILON * (16 * terms + norm(iterate.point, steps**-0.5) ** 2)
+        terms = 16 * terms + norm(iterate.point, steps**-0.5) ** 2
+        rounding = iterate.smooth.outer.precision * terms
         hints = Hints(rounding, steps, gradient_norm, norm(start.smooth.point))
         if self._refinements.relative_forcing:
             hints.gradient = largest / (run.stationarity.gradient_scale or largest)

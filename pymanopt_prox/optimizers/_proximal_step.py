@@ -76,7 +76,7 @@ def _load(start: Iterate, end: Iterate, proposal: Proposal) -> float:
     before, after = start.smooth.outer, end.smooth.outer
     change = after.argument - before.argument
     excess = end.value - start.value - inner(before.gradient, change)
-    rounding = 1e-12 * abs(start.value) + 1e-14 * size * size
+    rounding = before.precision * (4000 * abs(start.value) + 40 * size * size)
     if max(abs(excess), allowance) < rounding:
         # The values have lost the digits that matter; the gradients have not.
         excess = inner(after.gradient - before.gradient, change) / 2

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from pymanopt_prox._linalg import EPSILON, magnitude
 from pymanopt_prox._objective import Iterate
 
@@ -18,7 +20,8 @@ class Stationarity:
     The residual is the larger of two ratios: the gradient mapping
     ``(x - x+) / step`` to the gradient of ``f``, and ``x - x+`` to ``x``. The
     first does not shrink with a short step, nor the second with a long one, and
-    neither changes when ``F`` or ``x`` is rescaled.
+    neither changes when ``F`` or ``x`` is rescaled. For a separable term the
+    first ratio is taken entry by entry.
 
     Attributes:
         gradient_scale: The denominator of the first ratio, as last measured.
@@ -40,20 +43,24 @@ class Stationarity:
             return math.nan
         self._calls += 1
         # The floor may cost a gradient, so it is renewed only now and then, and
-        # whenever a verdict of convergence would rest on it.
+        # always before a verdict of convergence.
         fresh = self._calls == 1
-        if slope < 0.1 * self._slope or self._calls % 32 == 0:
-            fresh = self._renew_floor(iterate, slope)
+        if (
+            slope < 0.1 * self._slope
+            or self._calls in (2, 4, 8)
+            or self._calls % 16 == 0
+        ):
+            fresh = self._renew_floor(iterate)
         residual = self._residual(iterate, step_size)
-        if residual <= self._tolerance and slope < self._floor and not fresh:
-            self._renew_floor(iterate, slope)
+        if residual <= self._tolerance and not fresh:
+            self._renew_floor(iterate)
             residual = self._residual(iterate, step_size)
         return residual
 
-    def _renew_floor(self, iterate: Iterate, slope: float) -> bool:
+    def _renew_floor(self, iterate: Iterate) -> bool:
         terms = iterate.smooth.loss.gradient_terms(iterate.smooth)
         self._floor = min(GRADIENT_FLOOR * terms, self._max_floor)
-        self._slope = slope
+        self._slope = iterate.slope
         return True
 
     def _residual(self, iterate: Iterate, step_size: float) -> float:
@@ -65,23 +72,29 @@ class Stationarity:
             return 0.0 if move <= 10 * EPSILON * magnitude(iterate.point) else math.inf
         residual, lost = self._with_step(iterate, step_size)
         # Where rounding alone keeps the verdict open, a longer step can settle it.
-        visible = max(0.1 * self._tolerance, EPSILON) * scale
+        visible = max(0.1 * self._tolerance, EPSILON)
         if residual > self._tolerance and lost > visible:
             longer, _ = self._with_step(iterate, step_size * lost / visible)
             residual = min(residual, longer)
         return residual
 
     def _with_step(self, iterate: Iterate, step_size: float) -> tuple[float, float]:
-        """Return the residual, and the rounding error of the gradient mapping."""
-        scales, scale = iterate.objective.scales, self.gradient_scale
+        """Return the residual, and the share of it that is rounding error."""
+        objective, gradient = iterate.objective, iterate.smooth.gradient
+        scales = objective.scales
         proposal = iterate.proposal(step_size)
-        units = 1 / (proposal.steps * scales)
+        units = 1 / (proposal.steps * scales * self.gradient_scale)
         mapping = magnitude(proposal.move, units)
-        if mapping > max(1e-2, self._tolerance) * scale:
-            return mapping / scale, 0.0  # Far from stationary; the rest is detail.
+        if mapping > max(1e-2, self._tolerance):
+            return mapping, 0.0  # Far from stationary; the rest is detail.
+        if objective.regularizer.entrywise:
+            # A huge slope that a bound or a weight absorbs must not excuse the rest.
+            floor = max(self._floor, EPSILON * self.gradient_scale)
+            units = 1 / (proposal.steps * np.maximum(np.abs(gradient), floor * scales))
+            mapping = magnitude(proposal.move, units)
         # A step that is lost in the rounding of x shows no movement.
         lost = EPSILON * magnitude(iterate.point, units)
-        reach = magnitude(iterate.smooth.gradient, proposal.steps * scales)
+        reach = magnitude(gradient, proposal.steps * scales)
         size = max(iterate.size, magnitude(proposal.point, scales), SIZE_FLOOR * reach)
         movement = magnitude(proposal.move, scales) / size if size else 0.0
-        return max((mapping + lost) / scale, movement), lost
+        return max(mapping + lost, movement), lost

@@ -66,7 +66,7 @@ def admit(free: np.ndarray, violations: np.ndarray) -> np.ndarray:
     threshold = violations[free].max(initial=0.0)
     outside = np.where(free, 0.0, violations)
     violators = (outside > threshold).nonzero()[0]
-    room = max(MIN_ADMITTED, np.count_nonzero(free))
+    room = max(MIN_ADMITTED, int(np.count_nonzero(free)))
     if violators.size > room:
         violators = violators[outside[violators].argpartition(-room)[-room:]]
     elif violators.size == 0 and outside.any():

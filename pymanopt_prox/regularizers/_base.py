@@ -30,6 +30,8 @@ class Regularizer(abc.ABC):
     factored = False
     # A slope of g that no point escapes; a curved manifold's constraint balances it.
     least_slope = 0.0
+    # Whether each entry of the gradient is balanced on its own, as by a bound.
+    entrywise = False
     # Whether working_set is implemented.
     has_working_set = False
 
@@ -64,7 +66,8 @@ class Regularizer(abc.ABC):
                 f"{type(self).__name__}.prox must return an array of shape "
                 f"{point.shape}, alone or with a Structure or a Pymanopt manifold"
             )
-        return np.asarray(result, dtype=float), found
+        # A copy, since the user's function may reuse its buffer.
+        return np.array(result, dtype=float, order="C"), found
 
     def check_shape(self, shape: tuple[int, ...]) -> None:  # noqa: B027
         """Raise a ``ValueError`` if the term cannot take points of this shape."""

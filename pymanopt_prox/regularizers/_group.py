@@ -30,6 +30,7 @@ class GroupL1(Separable):
     """
 
     convex = True
+    entrywise = False
 
     def __init__(self, weight: ArrayLike, groups: ArrayLike) -> None:
         self.groups, self._count = _renumber(groups)

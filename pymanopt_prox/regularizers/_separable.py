@@ -26,6 +26,7 @@ class Separable(Regularizer):
     """
 
     parameters: tuple[str, ...] = ("weight",)
+    entrywise = True
     has_working_set = True
 
     @abc.abstractmethod

@@ -50,6 +50,8 @@ def max_weight(smooth: Any, regularizer: Regularizer | None = None) -> float:
         ones = np.ones(gradient.shape)
         unpenalised = blocking.forward_backward(ones, 0 * ones, 1e-100)[0] != 0
         gradient = np.where(unpenalised, 0.0, loss.at(result.point).gradient)
+        # The margin covers the error of that fit.
+        return (1 + 1e-9) * term.dual_norm(gradient)
     return term.dual_norm(gradient)
 
 

@@ -232,3 +232,14 @@ def spoiled(value, array=A):
 def test_bad_data_is_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_large_column_means_beside_an_intercept(form):
+    means = np.where(np.arange(9) % 2, 1e6, 0)
+    plain = LeastSquares(A, COUNTS, intercept=True)
+    loss = LeastSquares(form(A + means), COUNTS, intercept=True)
+    expected, result = solve(plain, L1(1)).point, solve(loss, L1(1))
+    assert result.converged and result.point == pytest.approx(expected, abs=1e-7)
+    intercept = loss.intercept_at(expected) + means @ expected
+    assert intercept == pytest.approx(plain.intercept_at(expected))

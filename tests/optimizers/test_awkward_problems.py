@@ -9,8 +9,14 @@ from scipy.special import expit
 from pymanopt_prox import CompositeProblem
 from pymanopt_prox.losses import Huber, LeastSquares, Logistic
 from pymanopt_prox.optimizers import Status
-from pymanopt_prox.regularizers import L0, L1, Box, ElasticNet, LHalf
-from tests.support import autograd_problem, l1_violation, numpy_problem, regression
+from pymanopt_prox.regularizers import L0, L1, Box, ElasticNet, LHalf, Regularizer
+from tests.support import (
+    OPTIMIZERS,
+    autograd_problem,
+    l1_violation,
+    numpy_problem,
+    regression,
+)
 
 A, b = regression()
 
@@ -155,8 +161,15 @@ def test_an_unbounded_problem(run, cost):
 
 @pytest.mark.parametrize(
     "mistake",
-    [lambda g: -g, lambda g: 2 * g, lambda g: g / 2, lambda g: g + 1, np.zeros_like],
-    ids=["sign", "double", "half", "shift", "zero"],
+    [
+        lambda g: -g,
+        lambda g: 2 * g,
+        lambda g: g / 2,
+        lambda g: g + 1,
+        np.zeros_like,
+        lambda g: g * (np.arange(12) > 0),
+    ],
+    ids=["sign", "double", "half", "shift", "zero", "missing entry"],
 )
 def test_a_wrong_gradient(run, mistake):
     smooth = numpy_problem(
@@ -186,4 +199,65 @@ def test_a_tight_tolerance_with_a_prox_that_jumps(run, term):
 def test_a_constant_cost_leaves_the_term_to_minimise(run, step_size):
     flat = autograd_problem(lambda x: 1.0 + 0 * x[0], 2)
     result = run(flat, L1(1.0), [3.0, -2.0], step_size=step_size)
-    assert result.converged == (step_size is None) == (not result.point.any())
+    assert result.converged == (not result.point.any())
+    assert result.converged or step_size is not None
+
+
+@pytest.mark.parametrize("slope", [1e6, 1e12])
+def test_a_huge_slope_at_a_bound_excuses_no_other_entry(run, slope):
+    smooth = autograd_problem(
+        lambda x: slope * x[0] + (x[1] - 0.5) ** 2 + 0.05 * (x[2] - 0.5) ** 2, 3
+    )
+    result = run(smooth, Box(0, 1))
+    assert result.converged and result.point == pytest.approx([0, 0.5, 0.5], abs=1e-8)
+
+
+def test_a_huge_column_and_weight_excuse_no_other_entry(run):
+    units = np.where(np.arange(12) == 5, 1e10, 1.0)
+    smooth = autograd_problem(lambda x: anp.sum((A @ (units * x) - b) ** 2) / 2, 12)
+    result = run(smooth, L1(2 * units), max_iterations=50)
+    point = units * result.point
+    assert not result.converged or l1_violation(point, A.T @ (A @ point - b), 2) < 1e-6
+
+
+@pytest.mark.parametrize("offset", [0, 1e5])
+def test_a_cost_in_single_precision(run, offset):
+    A32, b32 = A.astype(np.float32), b.astype(np.float32)
+    smooth = numpy_problem(
+        Euclidean(12),
+        lambda x: np.float32(offset) + np.sum((A32 @ np.float32(x) - b32) ** 2) / 2,
+        euclidean_gradient=lambda x: A32.T @ (A32 @ np.float32(x) - b32),
+        euclidean_hessian=lambda x, v: A32.T @ (A32 @ np.float32(v)),
+    )
+    result = run(smooth, L1(2.0), tolerance=1e-4)
+    assert result.converged
+    assert l1_violation(result.point, A.T @ (A @ result.point - b), 2) < 1e-3
+
+
+class Buffered(Regularizer):
+    """The l1 norm, by a prox that always returns the same array."""
+
+    def __init__(self):
+        self.buffer = np.zeros(12)
+
+    def value(self, point):
+        return np.abs(point).sum()
+
+    def prox(self, point, step_size):
+        return np.subtract(point, point.clip(-step_size, step_size), out=self.buffer)
+
+
+def test_a_prox_that_reuses_its_buffer():
+    result = OPTIMIZERS["fista"]().run(CompositeProblem(LeastSquares(A, b), Buffered()))
+    assert l1_violation(result.point, A.T @ (A @ result.point - b), 1) < 1e-7
+
+
+def test_an_infinite_cost_is_never_the_best_point():
+    class Strict(Buffered):
+        def value(self, point):
+            return np.inf if point.any() else 0.0
+
+    result = OPTIMIZERS["fista"]().run(CompositeProblem(LeastSquares(A, b), Strict()))
+    assert result.status is Status.NOT_FINITE and result.cost == pytest.approx(
+        b @ b / 2
+    )

@@ -6,7 +6,7 @@ import numpy as np
 import pymanopt
 import pytest
 from pymanopt.manifolds import Euclidean
-from pymanopt.optimizers import NelderMead, TrustRegions
+from pymanopt.optimizers import ConjugateGradient, NelderMead, TrustRegions
 from pymanopt.optimizers.optimizer import Optimizer, OptimizerResult
 
 from pymanopt_prox import CompositeProblem
@@ -17,7 +17,7 @@ from pymanopt_prox.optimizers import (
     ProximalGradient,
     Status,
 )
-from pymanopt_prox.regularizers import L1
+from pymanopt_prox.regularizers import L1, NuclearNorm
 from tests.support import numpy_problem, regression, solve
 
 A, b = regression(60, 40)
@@ -197,3 +197,15 @@ def test_the_real_trust_regions_get_real_problems_and_a_carried_radius(monkeypat
 def test_bad_use_is_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize("acceleration", [NewtonCG, TrustRegions, ConjugateGradient])
+@pytest.mark.parametrize("iterations", [1, 2, 4, 7])
+def test_a_run_cut_short_on_a_curved_structure_is_truthful(acceleration, iterations):
+    loss = LeastSquares(A[:, :12] * np.geomspace(0.1, 10, 12), A[:, 12:17] + A[:, :5])
+    problem = CompositeProblem(loss, NuclearNorm(4.0))
+    optimizer = AlternatingNewton(
+        acceleration(), max_iterations=iterations, verbosity=0
+    )
+    result = optimizer.run(problem)
+    assert result.cost == pytest.approx(problem.cost(result.point), rel=1e-12)

@@ -95,7 +95,7 @@ def test_the_check_finds_a_wrong_hessian_of_the_term(curvature):
 def test_a_constraint_of_ones_own():
     class Ball(Regularizer):
         def value(self, point):
-            return 0.0 if np.linalg.norm(point) <= 1 + 1e-12 else np.inf
+            return 0.0 if anp.linalg.norm(point) <= 1 + 1e-12 else np.inf
 
         def prox(self, point, step_size):
             norm = np.linalg.norm(point)
