@@ -67,7 +67,9 @@ class Case:
 
 def completion(observed, divisor):
     """Complete a matrix, with the largest useful weight over ``divisor``."""
-    largest = svds(observed, 1, return_singular_vectors=False, random_state=0)[0]
+    largest = svds(
+        observed.tocsr(), 1, tol=1e-3, return_singular_vectors=False, random_state=0
+    )[0]
     places, b = (observed.row, observed.col), observed.data
 
     def residual(x):
@@ -83,8 +85,8 @@ def completion(observed, divisor):
 def planted(size, rank, count):
     """Entries of variance 1, noise of deviation 0.1, a tenth of the largest weight."""
     rng = np.random.default_rng(0)
-    flat = np.unique(rng.integers(size**2, size=2 * count))
-    rows, columns = np.divmod(np.sort(rng.permutation(flat)[:count]), size)
+    flat = np.sort(rng.choice(size**2, count, replace=False, shuffle=False))
+    rows, columns = np.divmod(flat, size)
     values = 0.1 * rng.standard_normal(count)
     for _ in range(rank):
         left, right = rng.standard_normal((2, size))

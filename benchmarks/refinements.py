@@ -13,7 +13,7 @@ from benchmarks._report import hardware, publish, table
 from benchmarks._timing import figure
 from pymanopt_prox import CompositeProblem
 from pymanopt_prox.experiments._problems import logistic_data, trace_norm_problem
-from pymanopt_prox.losses import Huber, LeastSquares, Logistic
+from pymanopt_prox.losses import Huber, LeastSquares, Logistic, Poisson
 from pymanopt_prox.optimizers import AlternatingNewton
 from pymanopt_prox.optimizers._refinements import Refinements
 from pymanopt_prox.regularizers import L1
@@ -34,18 +34,22 @@ def problems():
         "uneven columns": with_l1(LeastSquares(A * units, b), 300),
         "sparse": with_l1(Logistic(words, words @ rng.standard_normal(3000) > 0), 1000),
         "Huber": with_l1(Huber(A, b, b.std() / 10), 10),
+        "Poisson": with_l1(Poisson(A, rng.poisson(np.exp(b / b.std()))), 1000),
         "trace norm": trace_norm_problem(0),
-        "completion": low_rank.planted(300, 30, 45_000).problem,
+        "completion": low_rank.planted(300, 50, 63_000).problem,
     }
 
 
-def fastest_run(problem, refinements, cap):
-    optimizer = AlternatingNewton(max_time=cap, verbosity=0)
-    optimizer._refinements = refinements
-    results = [optimizer.run(problem)]
-    while len(results) < 5 and sum(result.time for result in results) < 0.5:
-        results.append(optimizer.run(problem))
-    return min(results, key=lambda result: result.time)
+def fastest_runs(problem, variants, cap):
+    """The best run of each variant; they take turns, so that noise hits all alike."""
+    runs = [[] for _ in variants]
+    for _ in range(7):
+        for refinements, results in zip(variants, runs, strict=True):
+            if sum(result.time for result in results) < cap / 2:
+                optimizer = AlternatingNewton(max_time=cap, verbosity=0)
+                optimizer._refinements = refinements
+                results.append(optimizer.run(problem))
+    return [min(results, key=lambda result: result.time) for results in runs]
 
 
 def main():
@@ -63,10 +67,11 @@ def main():
     cases, columns = problems(), []
     with threadpool_limits(1):
         for problem in cases.values():
-            default = fastest_run(problem, Refinements(), options.cap)
+            default, *others = fastest_runs(
+                problem, [Refinements(), *variants.values()], options.cap
+            )
             column = [f"{figure(1000 * default.time)} ms ({default.iterations})"]
-            for refinements in variants.values():
-                result = fastest_run(problem, refinements, options.cap)
+            for result in others:
                 ratio = figure(result.time / default.time)
                 done = f"{ratio} ({result.iterations})"
                 column.append(done if result.converged else f"> {ratio}")

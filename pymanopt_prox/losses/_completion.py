@@ -8,7 +8,6 @@ from pymanopt.manifolds import Euclidean
 
 from pymanopt_prox import _validation
 from pymanopt_prox._lazy import shallow_copy
-from pymanopt_prox._linalg import EPSILON
 from pymanopt_prox._smooth import Design, Evaluation
 from pymanopt_prox.losses._entries import Entries, Scattered
 from pymanopt_prox.losses._fits import SquaredFit
@@ -91,8 +90,7 @@ class MatrixCompletion(FittedLoss):
         else:  # its factors need not be orthonormal
             factors = (value.left, value.right)
             svd = product_svd(*(_validation.real_array(name, x) for x in factors))
-        noise = 10 * EPSILON * np.linalg.norm(svd.s) * len(svd.s) ** 0.5
-        return svd.leading(int(np.count_nonzero(svd.s > noise)))
+        return svd.without_rounding()
 
 
 def _observations(observed: Any) -> scipy.sparse.csr_array:
@@ -112,6 +110,7 @@ def _observations(observed: Any) -> scipy.sparse.csr_array:
     values = _validation.real_array("observed", values)
     _validation.check_scale("observed", float(np.abs(values).max(initial=0.0)))
     matrix = scipy.sparse.csr_array((values, places), shape=observed.shape)
+    matrix.sum_duplicates()  # which the constructor of SciPy 1.13 omits
     if matrix.nnz < len(values):  # the conversion added some together
         pairs, counts = np.unique(np.column_stack(places), axis=0, return_counts=True)
         raise ValueError(

@@ -49,7 +49,9 @@ def compress(
 
     b = targets.reshape(data.rows, -1)
     roots, norms = roots[:, None], norms[:, None]
-    fitted = np.linalg.solve(lower, data.multiply_transposed(roots**2 * b) / norms)
+    # BLAS is faster on a vector than on a matrix of one column.
+    pulls = data.multiply_transposed((roots**2 * b).reshape(targets.shape))
+    fitted = np.linalg.solve(lower, pulls.reshape(size, -1) / norms)
     squares = ((roots * b) ** 2).sum(axis=0)
     unexplained = squares - (fitted**2).sum(axis=0)
     if (unexplained < 1e-2 * squares).any():

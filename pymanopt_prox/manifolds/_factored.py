@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg import EPSILON
 
 MAX_DENSE_ENTRIES = 2**28  # 2 GiB of float64
 CACHE_ENTRIES = 2**15  # temporaries of this size stay in the processor's cache
@@ -218,6 +219,11 @@ class FactoredMatrix(Combination):
     def shrunk(self, level: float) -> FactoredMatrix:
         """Subtract ``level`` from the singular values, and keep the positive ones."""
         return self.leading(int(np.count_nonzero(self.s > level)), level)
+
+    def without_rounding(self) -> FactoredMatrix:
+        """Drop the singular values that an SVD cannot tell from zero."""
+        noise = 10 * EPSILON * np.linalg.norm(self.s) * len(self.s) ** 0.5
+        return self.leading(int(np.count_nonzero(self.s > noise)))
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.u, self.s, self.vt))

@@ -10,7 +10,6 @@ from pymanopt_prox.optimizers._composite import CompositeOptimizer
 from pymanopt_prox.optimizers._continuation import Continuation
 from pymanopt_prox.optimizers._manifold_step import ManifoldStep
 from pymanopt_prox.optimizers._newton import NewtonCG
-from pymanopt_prox.optimizers._pacing import Pacing
 from pymanopt_prox.optimizers._refinements import Refinements
 from pymanopt_prox.optimizers._result import State
 from pymanopt_prox.optimizers._run import CompositeRun
@@ -56,7 +55,6 @@ class AlternatingNewton(CompositeOptimizer):
         acceleration = self._adapter(self._acceleration)
         manifold_step = ManifoldStep(run, acceleration, refinements)
         continuation = Continuation(run, refinements.continuation)
-        pacing = Pacing(run, refinements.pacing)
 
         current, state = run.start, None
         while True:
@@ -64,7 +62,7 @@ class AlternatingNewton(CompositeOptimizer):
             part = WorkingSet(current, run.proximal_step.size, refinements.working_set)
 
             identified = run.proximal_step(part.iterate)
-            accelerated = pacing.maybe(manifold_step, part.iterate, identified)
+            accelerated = manifold_step(identified)
 
             current = part.widen(accelerated)
             state = run.report(current, **acceleration.take_record())

@@ -48,7 +48,9 @@ class ManifoldStep:
         self._run = run
         self._acceleration = acceleration
         self._refinements = refinements
-        self._pinning = refinements.pinning and acceleration.second_order
+        self._pinning = (
+            refinements.kinks and refinements.pinning and acceleration.second_order
+        )
         self._damping = Damping()
         self._memory: dict[str, Any] = {}
 
@@ -61,7 +63,9 @@ class ManifoldStep:
                 "alone; return (point, manifold), or use ProximalGradient or "
                 "AcceleratedProximalGradient"
             )
-        if structure.dim == 0:
+        # A manifold step costs several proximal ones, and does not pay on a structure
+        # that the next of them will enlarge. That can only happen so often.
+        if structure.dim == 0 or (self._refinements.pacing and structure.provisional):
             return iterate
         try:
             end = self._step(iterate, structure)
@@ -155,9 +159,10 @@ class ManifoldStep:
             faces += 1
             face = Restriction(objective, crossed.face)
             start = face.at(crossed.coordinates)
-            if crossed.face.dim == 0 or start.cost == math.inf:
+            if crossed.face.dim == 0:
                 return start
-            if not crossed.face.manifold.norm(start.coordinates, start.gradient) > 0:
+            slope = crossed.face.manifold.norm(start.coordinates, start.gradient)
+            if not 0 < slope < math.inf:
                 return start
             try:
                 return self._accelerate(face, start, hints, pin=faces < MAX_FACES)
@@ -187,6 +192,10 @@ class ManifoldStep:
                 0.0 if damping is None else damping,
                 self._memory,
             )
+        if pin and preconditioner and self._memory["step"].get("factored"):
+            # The factor gives the Newton step at once. If that crosses a kink, the
+            # problem on this face need not be built.
+            careful_retraction(start.coordinates, -preconditioner(start.gradient))
         problem = restriction.problem(
             damping=damping,
             preconditioner=preconditioner,

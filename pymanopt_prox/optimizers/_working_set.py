@@ -70,7 +70,7 @@ def admit(free: np.ndarray, violations: np.ndarray) -> np.ndarray:
     if violators.size > room:
         violators = violators[outside[violators].argpartition(-room)[-room:]]
     elif violators.size == 0 and outside.any():
-        violators = outside.argmax(keepdims=True)
+        violators = np.array([outside.argmax()])
     chosen = free.copy()
     chosen[violators] = True
     return chosen.nonzero()[0]

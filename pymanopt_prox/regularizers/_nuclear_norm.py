@@ -74,6 +74,11 @@ class NuclearNorm(Regularizer):
         svd = follower.decompose(point, gradient, step_size, level)
         return Rank(self.weight, svd, level, follower).with_point()
 
+    def structure_at(self, point: Any) -> Rank:
+        if isinstance(point, FactoredMatrix):
+            return Rank(self.weight, point, 0.0)
+        return DenseRank(self.weight, dense_svd(point).without_rounding(), 0.0)
+
     def start(self) -> "NuclearNorm":
         term = shallow_copy(self)
         term._svd = TruncatedSvd()

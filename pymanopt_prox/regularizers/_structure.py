@@ -28,7 +28,7 @@ class Structure:
     built-in structures offer to the optimizers.
     """
 
-    # Whether the prox was kept from finding all of the structure; see Pacing.
+    # Whether the prox was kept from finding all of the structure, by a budget.
     provisional = False
     # A damping factor to keep, in place of the adaptive one.
     fixed_damping: float | None = None
@@ -121,7 +121,8 @@ class Structure:
         """Approximate the inverse of ``Hess F + damping``, if that is possible.
 
         ``memory`` belongs to the run, and its key ``"step"`` holds a dictionary
-        that is emptied before each manifold step.
+        that is emptied before each manifold step. A true entry ``"factored"`` there
+        says that the inverse is exact.
         """
         return None
 

@@ -75,7 +75,7 @@ def test_taylor_slopes(cost, shape, values):
     slope = manifold.inner_product(point, problem.riemannian_gradient(point), vector)
     product = problem.riemannian_hessian(point, vector)
     curvature = manifold.inner_product(point, product, vector)
-    t = np.array([2e-3, 2e-4])
+    t = np.array([1e-2, 1e-3])
     moved = [problem.cost(manifold.retraction(point, step * vector)) for step in t]
     first = np.array(moved) - problem.cost(point) - t * slope
     second = first - t**2 / 2 * curvature

@@ -61,8 +61,8 @@ def completion(weight=25):
 def test_counts_on_the_papers_problem(acceleration):
     counts = []
     for seed in range(20):
-        result, _ = record(trace_norm_problem(seed), acceleration())
-        assert paper_gap(seed, result.point) < 1e-8
+        result, _ = record(trace_norm_problem(seed), acceleration(), tolerance=1e-10)
+        assert paper_gap(seed, result.point) < 1e-9
         counts.append((result.counts.proximal_steps, result.counts.hessian_products))
     steps, products = np.median(counts, axis=0)
     assert steps <= 100 and products <= 5000
@@ -85,7 +85,7 @@ def test_the_cost_never_rises_and_the_rank_settles(acceleration, make):
     costs = np.array([state.cost for state in states])
     # Each stage of the continuation lowers the weight, and with it the cost.
     assert np.all(np.diff(costs) <= 1e-12 * costs[:-1])
-    assert {s.structure.dim for s in states if s.residual < 1e-4} == {
+    assert {s.structure.dim for s in states if s.residual < 1e-5} == {
         result.structure.dim
     }
 
@@ -114,7 +114,7 @@ def test_local_order(acceleration, order, textbook):
 
 def test_newton_steps_wait_while_the_rank_is_held_back():
     result, states = record(completion())
-    assert states[0].counts.manifold_steps == 0
+    assert any(state.step_length is None for state in states[:-1])
     assert 0 < result.counts.manifold_steps < result.counts.proximal_steps
     assert states[-1].step_length == 1
 
@@ -165,3 +165,14 @@ def test_insteval(shared_data):
     result, _ = record(problem)
     assert duality_gap(problem, result.point) < 1e-7 * result.cost
     assert result.counts.proximal_steps <= 20 and result.counts.hessian_products <= 250
+
+
+@pytest.mark.parametrize("make", [completion, lambda: trace_norm_problem(0)])
+@pytest.mark.parametrize("iterations", [0, 1, 2])
+def test_the_structure_of_a_run_cut_short_is_that_of_its_point(make, iterations):
+    problem = make()
+    result = AlternatingNewton(max_iterations=iterations, verbosity=0).run(problem)
+    coordinates = result.structure.coordinates(result.point)
+    assert len(coordinates.s) == np.linalg.matrix_rank(np.asarray(result.point))
+    restricted = problem.restrict(result.structure)
+    assert restricted.cost(coordinates) == pytest.approx(result.cost)
