@@ -160,6 +160,14 @@ class Iterate:
             self.smooth.outer.gradient.sum()
         )
 
+    def under(self, objective: Objective) -> "Iterate":
+        """Return this point for an objective with the same loss."""
+        same = objective.factor == self.objective.factor
+        structure, penalty = (self.structure, self.penalty) if same else (None, None)
+        other = Iterate(objective, self.point, structure, self.smooth.outer, penalty)
+        other.smooth = self.smooth
+        return other
+
     def proposal(self, step_size: float) -> Proposal:
         """Return the proximal gradient step from here.
 

@@ -158,8 +158,8 @@ class Loss(abc.ABC):
         """Evaluate ``h``."""
 
     @abc.abstractmethod
-    def gradient_terms(self, evaluation: "Evaluation") -> float:
-        """Return the size of the terms that cancel in the gradient.
+    def gradient_terms(self, evaluation: "Evaluation") -> Any:
+        """Return the size of the terms that cancel in the gradient, or in each entry.
 
         Rounding errors in the gradient are proportional to it, and it is the
         yardstick for stationarity where the gradient itself vanishes. It is in

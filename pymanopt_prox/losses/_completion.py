@@ -9,9 +9,10 @@ from pymanopt.manifolds import Euclidean
 from pymanopt_prox import _validation
 from pymanopt_prox._lazy import shallow_copy
 from pymanopt_prox._smooth import Design, Evaluation
-from pymanopt_prox.losses._entries import Entries, Scattered
+from pymanopt_prox.losses._entries import Entries
 from pymanopt_prox.losses._fits import SquaredFit
 from pymanopt_prox.losses._linear import FittedLoss
+from pymanopt_prox.losses._scattered import Scattered
 from pymanopt_prox.manifolds._decompositions import dense_svd, product_svd
 from pymanopt_prox.manifolds._factored import FactoredMatrix, LowRank, check_dense
 
@@ -56,7 +57,7 @@ class MatrixCompletion(FittedLoss):
         matrix = _observations(observed)
         m, n = matrix.shape
         self.design = Sampling(Entries(matrix))
-        self.fit = SquaredFit(matrix.data, 1.0)
+        self.fit = SquaredFit(self.design.entries.values, 1.0)
         self.manifold = Euclidean(m, n)
         # Along a matrix that is spread out, the curvature is the fraction observed.
         self.scales = (max(matrix.nnz, 1) / (m * n)) ** 0.5

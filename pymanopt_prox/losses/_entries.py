@@ -1,4 +1,4 @@
-"""A pattern of observed entries: reading it from factors, and writing to it."""
+"""A pattern of observed entries, and how to read them from factors."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from pymanopt_prox._lazy import lazy
-from pymanopt_prox.manifolds._factored import CACHE_ENTRIES, LowRank, check_dense
+from pymanopt_prox.manifolds._factored import CACHE_ENTRIES, LowRank
 
 # Above this fraction of observed entries, computing them all with one matrix
 # product beats gathering rows of the factors.
@@ -14,14 +14,49 @@ DENSE_FRACTION = 0.05
 BLOCK_ENTRIES = 2**18
 # Above this fraction, a dense matrix multiplies faster than a sparse one.
 FILLED_FRACTION = 0.2
+# Products visit the rows of the right factor at random, so they take a strip of
+# this many at a time, which stays in the processor's cache.
+STRIP_WIDTH = 2**14
+# Each strip also makes a pass over the left factor, so a row needs this many entries.
+MIN_STRIP_ENTRIES = 10
 
 
 class Entries:
-    """A pattern of entries, arranged once so that reading them is fast.
+    """The stored entries of a CSR matrix, arranged in strips of columns.
 
-    Args:
-        pattern: A CSR matrix, whose order of storage is that of the entries.
+    Attributes:
+        values: The entries, in the order that every vector of entries has.
+        strips: Each strip, with its range of columns and that of its entries.
     """
+
+    def __init__(self, matrix: scipy.sparse.csr_array) -> None:
+        self.shape = m, n = matrix.shape
+        count = max(1, min(n // STRIP_WIDTH, matrix.nnz // (MIN_STRIP_ENTRIES * m)))
+        self.values = np.empty(matrix.nnz)
+        self.strips: list[tuple[Strip, slice, slice]] = []
+        span = slice(0, 0)
+        for index in range(count):
+            columns = slice(n * index // count, n * (index + 1) // count)
+            part = matrix[:, columns]
+            span = slice(span.stop, span.stop + part.nnz)
+            self.values[span] = part.data
+            self.strips.append((Strip(part), columns, span))
+
+    def read(self, matrix: LowRank | np.ndarray) -> np.ndarray:
+        """Return the entries of a matrix."""
+        values = np.zeros(len(self.values))
+        if isinstance(matrix, np.ndarray):
+            for strip, columns, span in self.strips:
+                values[span] = matrix[:, columns].take(strip.flat)
+        elif (left := matrix.left).shape[1]:
+            right = np.ascontiguousarray(matrix.right)
+            for strip, columns, span in self.strips:
+                strip.read(left, right[columns], values[span])
+        return values
+
+
+class Strip:
+    """The pattern of a CSR matrix, arranged once so that reading it is fast."""
 
     def __init__(self, pattern: scipy.sparse.csr_array) -> None:
         self.shape = m, n = pattern.shape
@@ -36,25 +71,35 @@ class Entries:
         m, n = self.shape
         return np.repeat(np.arange(m) * n, np.diff(self.row_starts)) + self.columns
 
-    def read(self, matrix: LowRank | np.ndarray) -> np.ndarray:
-        """Return the entries of a matrix."""
-        if isinstance(matrix, np.ndarray):
-            return matrix.take(self.flat)
-        left, right = matrix.left, np.ascontiguousarray(matrix.right)
-        if left.shape[1] == 0:
-            return np.zeros(len(self.columns))
-        read = self._read_blocks if self._dense else self._read_groups
-        return read(left, right)
+    def sparse(self, values: np.ndarray) -> scipy.sparse.csr_array:
+        """Return the matrix that has these entries."""
+        parts = values, self.columns, self.row_starts
+        return scipy.sparse.csr_array(parts, shape=self.shape)
 
-    def _read_blocks(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        """Return that matrix as an array."""
+        matrix = np.zeros(self.shape)
+        matrix.reshape(-1)[self.flat] = values
+        return matrix
+
+    def operator(self, values: np.ndarray) -> Any:
+        """Return it in the form that multiplies faster."""
+        filled = values.size > FILLED_FRACTION * self.shape[0] * self.shape[1]
+        return self.filled(values) if filled else self.sparse(values)
+
+    def read(self, left: np.ndarray, right: np.ndarray, values: np.ndarray) -> None:
+        """Write the entries of ``left @ right.T`` to ``values``."""
+        (self._read_blocks if self._dense else self._read_groups)(left, right, values)
+
+    def _read_blocks(
+        self, left: np.ndarray, right: np.ndarray, values: np.ndarray
+    ) -> None:
         m, n = self.shape
-        values = np.empty(len(self.columns))
         height = max(1, BLOCK_ENTRIES // n)
         for top in range(0, m, height):
             span = slice(self.row_starts[top], self.row_starts[min(top + height, m)])
             block = left[top : top + height] @ right.T
             values[span] = block.take(self.flat[span] - top * n)
-        return values
 
     def _group_rows(self) -> None:
         """Group rows with equally many entries, whose columns then form a table."""
@@ -67,62 +112,13 @@ class Entries:
                 places = self.row_starts[rows, None] + np.arange(counts[rows[0]])
                 self._groups.append((rows, self.columns[places].astype(int), places))
 
-    def _read_groups(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def _read_groups(
+        self, left: np.ndarray, right: np.ndarray, values: np.ndarray
+    ) -> None:
         # One matrix-vector product a row: only the right factor is gathered.
-        values = np.empty(len(self.columns))
         for rows, columns, places in self._groups:
             height = max(1, 2 * CACHE_ENTRIES // (columns.shape[1] * left.shape[1]))
             for top in range(0, len(rows), height):
                 chunk = slice(top, top + height)
                 products = right.take(columns[chunk], 0) @ left[rows[chunk], :, None]
                 values[places[chunk]] = products[..., 0]
-        return values
-
-
-class Scattered:
-    """The matrix that has ``values`` at some entries and zero elsewhere."""
-
-    ndim = 2
-
-    def __init__(self, entries: Entries, values: np.ndarray) -> None:
-        self._entries, self._values = entries, values
-        self.shape = entries.shape
-
-    def _sparse(self, values: np.ndarray) -> scipy.sparse.csr_array:
-        parts = values, self._entries.columns, self._entries.row_starts
-        return scipy.sparse.csr_array(parts, shape=self.shape)
-
-    @lazy
-    def _operator(self) -> Any:
-        filled = self._values.size > FILLED_FRACTION * self.shape[0] * self.shape[1]
-        return self._filled() if filled else self._sparse(self._values)
-
-    def _filled(self) -> np.ndarray:
-        matrix = np.zeros(self.shape)
-        matrix.reshape(-1)[self._entries.flat] = self._values
-        return matrix
-
-    @lazy
-    def T(self) -> Any:
-        return self._operator.T
-
-    def __matmul__(self, block: np.ndarray) -> np.ndarray:
-        return self._operator @ block
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        check_dense(self.shape, "use a larger weight, which gives a lower rank")
-        return np.asarray(self._filled(), dtype=dtype)
-
-    def inner(self, other: LowRank) -> float:
-        """Return the Frobenius inner product."""
-        return float(self._values @ self._entries.read(other))
-
-    def norm(self) -> float:
-        """Return the largest norm of a row or column.
-
-        This bounds the spectral norm from below, and is near it for the residuals
-        of a fit. Unlike the Frobenius norm it is on the scale of the weight.
-        """
-        (m, n), squares = self.shape, self._sparse(self._values**2)
-        rows, columns = squares @ np.ones(n), squares.T @ np.ones(m)
-        return float(np.sqrt(max(rows.max(), columns.max())))

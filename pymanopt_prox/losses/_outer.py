@@ -61,9 +61,9 @@ class FitAt(Outer):
         return float(self._fit.mean(self._curvatures)) / self._fit.typical_curvature
 
     def hessian(self, vector: np.ndarray) -> np.ndarray:
-        product = self._diagonal * vector
+        product = self._fit.weigh(vector) if self.quadratic else self._diagonal * vector
         if self._centred:
-            product -= self._coupling * (self._coupling * vector).sum(axis=0)
+            return product - self._coupling * (self._coupling * vector).sum(axis=0)
         return product
 
     def gram_diagonal(self, design: Design) -> np.ndarray | None:

@@ -1,6 +1,5 @@
 """A user's ``pymanopt.Problem`` as the smooth part."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -72,16 +71,16 @@ class UserLoss(Loss):
             )
         return self.manifold.projection(point, magnitude(point) * factors)
 
-    def _gradient_change(self, at: Outer, direction: np.ndarray) -> float:
-        """Return the size of the Hessian product, by a one-sided difference."""
+    def _gradient_change(self, at: Outer, direction: np.ndarray) -> np.ndarray:
+        """Return the absolute Hessian product, by a one-sided difference."""
         for step in (1e-4, 1e-8):
             moved = self.outer(self.manifold.retraction(at.argument, step * direction))
-            change = magnitude(moved.gradient - at.gradient) / step
-            if math.isfinite(change):
+            change = np.abs(moved.gradient - at.gradient) / step
+            if np.isfinite(change).all():
                 return change
-        return 0.0
+        return np.zeros(direction.shape)
 
-    def gradient_terms(self, evaluation: Evaluation) -> float:
+    def gradient_terms(self, evaluation: Evaluation) -> Any:
         at = evaluation.outer
         direction = self._direction(at.argument)
         return self._gradient_change(at, direction) if direction.any() else 0.0
@@ -96,7 +95,7 @@ class UserLoss(Loss):
         length = magnitude(direction)
         if length == 0:
             return 1.0
-        change = self._gradient_change(at, direction) or slope
+        change = magnitude(self._gradient_change(at, direction)) or slope
         return change / length or 1.0
 
     def gradient_is_wrong(self, evaluation: Evaluation) -> tuple[bool, int]:
@@ -115,7 +114,7 @@ class UserLoss(Loss):
             directions += [
                 -length * (at.gradient / slope) for length in sorted(lengths)
             ]
-        terms = self.gradient_terms(evaluation)
+        terms = float(np.max(self.gradient_terms(evaluation)))
         for count, direction in enumerate(directions, start=1):
             if self._contradicts(at, direction, terms):
                 return True, 6 * count

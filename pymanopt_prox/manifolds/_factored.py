@@ -24,6 +24,11 @@ def check_dense(shape: tuple[int, ...], advice: str) -> None:
         )
 
 
+def rounding_level(s: np.ndarray) -> float:
+    """Return the size below which an SVD cannot tell these values from zero."""
+    return 10 * EPSILON * float(np.linalg.norm(s)) * len(s) ** 0.5
+
+
 class LowRank:
     """The matrix ``left @ right.T``, for any two factors with few columns."""
 
@@ -222,8 +227,7 @@ class FactoredMatrix(Combination):
 
     def without_rounding(self) -> FactoredMatrix:
         """Drop the singular values that an SVD cannot tell from zero."""
-        noise = 10 * EPSILON * np.linalg.norm(self.s) * len(self.s) ** 0.5
-        return self.leading(int(np.count_nonzero(self.s > noise)))
+        return self.leading(int(np.count_nonzero(self.s > rounding_level(self.s))))
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.u, self.s, self.vt))

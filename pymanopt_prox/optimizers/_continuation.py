@@ -47,6 +47,4 @@ class Continuation:
         if factor > 1:
             term = stage.regularizer.scaled(factor)
             stage = replace(stage, regularizer=term, factor=factor)
-        iterate = Iterate(stage, current.point, outer=current.smooth.outer)
-        iterate.smooth = current.smooth
-        return iterate
+        return current.under(stage)

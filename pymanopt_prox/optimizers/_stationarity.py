@@ -10,6 +10,8 @@ from pymanopt_prox._objective import Iterate
 # Where the gradient of f vanishes, this share of its terms stands in for it. The
 # measure's rounding error is then about EPSILON / GRADIENT_FLOOR.
 GRADIENT_FLOOR = 1e-3
+# A weight above this share of its own entry's terms is that entry's yardstick.
+RESOLVED_WEIGHT = 1e-3
 # At the origin, this share of the gradient step stands in for the point's size.
 SIZE_FLOOR = 1e-4
 
@@ -29,8 +31,8 @@ class Stationarity:
 
     def __init__(self, start: Iterate, tolerance: float) -> None:
         self._tolerance = tolerance
-        self._slope = start.slope
-        self._floor = GRADIENT_FLOOR * start.smooth.loss.gradient_terms(start.smooth)
+        self._max_floor = math.inf
+        self._renew_floor(start)
         # A run that escapes to infinity must not raise the floor until it passes.
         self._max_floor = max(self._slope, self._floor)
         self._calls = 0
@@ -58,8 +60,9 @@ class Stationarity:
         return residual
 
     def _renew_floor(self, iterate: Iterate) -> bool:
-        terms = iterate.smooth.loss.gradient_terms(iterate.smooth)
-        self._floor = min(GRADIENT_FLOOR * terms, self._max_floor)
+        self._terms = terms = iterate.smooth.loss.gradient_terms(iterate.smooth)
+        largest = magnitude(terms) if isinstance(terms, np.ndarray) else terms
+        self._floor = min(GRADIENT_FLOOR * largest, self._max_floor)
         self._slope = iterate.slope
         return True
 
@@ -73,7 +76,7 @@ class Stationarity:
         residual, lost = self._with_step(iterate, step_size)
         # Where rounding alone keeps the verdict open, a longer step can settle it.
         visible = max(0.1 * self._tolerance, EPSILON)
-        if residual > self._tolerance and lost > visible:
+        if self._tolerance < residual < 1000 * lost and lost > visible:
             longer, _ = self._with_step(iterate, step_size * lost / visible)
             residual = min(residual, longer)
         return residual
@@ -89,8 +92,13 @@ class Stationarity:
             return mapping, 0.0  # Far from stationary; the rest is detail.
         if objective.regularizer.entrywise:
             # A huge slope that a bound or a weight absorbs must not excuse the rest.
-            floor = max(self._floor, EPSILON * self.gradient_scale)
-            units = 1 / (proposal.steps * np.maximum(np.abs(gradient), floor * scales))
+            floor = max(self._floor, EPSILON * self.gradient_scale) * scales
+            if isinstance(self._terms, np.ndarray):
+                # Nor must the huge terms of one entry, where a weight sets the scale.
+                weight = objective.regularizer.kink_slope
+                resolved = weight > RESOLVED_WEIGHT * self._terms * scales
+                floor = np.where(resolved, np.minimum(weight, floor), floor)
+            units = 1 / (proposal.steps * np.maximum(np.abs(gradient), floor))
             mapping = magnitude(proposal.move, units)
         # A step that is lost in the rounding of x shows no movement.
         lost = EPSILON * magnitude(iterate.point, units)

@@ -1,5 +1,6 @@
-"""Work on the support and the worst violators, not on every entry."""
+"""Work on the current structure and the worst violators, not on everything."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ MIN_ADMITTED = 10
 
 
 class WorkingSet:
-    """The objective as a function of the entries that one iteration may change.
+    """The objective on the part of the space that one iteration may reach.
 
-    A full proximal step lets in far more entries than the solution has, and
-    makes the manifold step large and singular. The worst violator is always
-    admitted, and convergence is tested on all entries, so the limit is the same.
+    A full proximal step lets in far more entries, or singular values, than the
+    solution has, and makes the manifold step large and singular. The worst
+    violator always takes part, and convergence is tested on the whole space, so
+    the limit is the same.
 
     Attributes:
         iterate: The current point, as a point of the smaller objective.
@@ -23,11 +25,18 @@ class WorkingSet:
 
     def __init__(self, whole: Iterate, step_size: float, enabled: bool) -> None:
         self._whole = self.iterate = whole
-        objective = whole.objective
-        if not (enabled and objective.regularizer.has_working_set):
+        self._indices: np.ndarray | None = None
+        if not enabled:
             return
-        violations = np.abs(whole.proposal(step_size).move)
-        violations *= objective.scales
+        term, proposal = whole.objective.regularizer, whole.proposal(step_size)
+        if term.has_working_set:
+            self._gather(np.abs(proposal.move) * whole.objective.scales)
+        elif narrow := term.narrowed(whole.point, proposal.structure):
+            self.iterate = whole.under(replace(whole.objective, regularizer=narrow))
+
+    def _gather(self, violations: np.ndarray) -> None:
+        """Write the objective as a function of the admitted entries."""
+        whole, objective = self._whole, self._whole.objective
         indices, term = objective.regularizer.working_set(
             whole.point, violations, admit
         )
@@ -54,6 +63,8 @@ class WorkingSet:
         """Return to the whole objective, without evaluating it again."""
         if self.iterate is self._whole:
             return part
+        if self._indices is None:
+            return part.under(self._whole.objective)
         point = self._rest
         point.reshape(-1)[self._indices] = part.point
         objective = self._whole.objective

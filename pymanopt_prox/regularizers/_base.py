@@ -32,6 +32,8 @@ class Regularizer(abc.ABC):
     least_slope = 0.0
     # Whether each entry of the gradient is balanced on its own, as by a bound.
     entrywise = False
+    # The slope of such a term beside its kink, if it has a finite one.
+    kink_slope: Any = 0.0
     # Whether working_set is implemented.
     has_working_set = False
 
@@ -108,6 +110,14 @@ class Regularizer(abc.ABC):
             must equal ``g`` itself.
         """
         raise NotImplementedError
+
+    def narrowed(self, point: Any, found: Any) -> "Regularizer | None":
+        """Return ``g`` with a limit on what the next step adds to the structure.
+
+        This is the working set of a term whose violators are not entries. ``found``
+        is the structure that a full step from ``point`` finds, and ``None`` accepts it.
+        """
+        return None
 
     def scaled(self, factor: float) -> "Regularizer":
         """Return the term with its weight multiplied by ``factor``."""

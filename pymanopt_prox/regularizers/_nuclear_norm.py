@@ -8,7 +8,11 @@ import numpy as np
 from pymanopt_prox import _validation
 from pymanopt_prox._lazy import shallow_copy
 from pymanopt_prox.manifolds._decompositions import dense_svd, singular_values
-from pymanopt_prox.manifolds._factored import Combination, FactoredMatrix
+from pymanopt_prox.manifolds._factored import (
+    Combination,
+    FactoredMatrix,
+    rounding_level,
+)
 from pymanopt_prox.regularizers._base import Regularizer
 from pymanopt_prox.regularizers._rank import DenseRank, Rank
 from pymanopt_prox.regularizers._spectrum import leading_pair
@@ -34,6 +38,7 @@ class NuclearNorm(Regularizer):
     def __init__(self, weight: float) -> None:
         self.weight = _validation.scalar("weight", weight)
         self._svd: TruncatedSvd | None = None
+        self._max_rank: int | None = None
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 2 or 0 in shape:
@@ -69,10 +74,28 @@ class NuclearNorm(Regularizer):
         level = self.weight * step_size
         if not isinstance(point, Combination):
             svd = dense_svd(point - step_size * gradient)
-            return DenseRank(self.weight, svd, level).with_point()
+            return DenseRank(self.weight, svd, level, self._max_rank).with_point()
         follower = self._svd or TruncatedSvd()
         svd = follower.decompose(point, gradient, step_size, level)
-        return Rank(self.weight, svd, level, follower).with_point()
+        return Rank(self.weight, svd, level, self._max_rank, follower).with_point()
+
+    def narrowed(self, point: Any, found: Rank) -> "NuclearNorm | None":
+        """Admit only singular values that exceed the mean change of the others.
+
+        The error within the current rank shows in the gradient as noise of every
+        rank, and goes away when that error does.
+        """
+        old = point.s if isinstance(point, FactoredMatrix) else singular_values(point)
+        old, new = old[old > rounding_level(old)], found.values
+        rank = len(old)
+        if not 0 < rank < len(new):
+            return None
+        admitted = np.count_nonzero(new[rank:] > np.abs(new[:rank] - old).mean())
+        if rank + admitted == len(new):
+            return None
+        term = shallow_copy(self)
+        term._max_rank = rank + int(admitted)
+        return term
 
     def structure_at(self, point: Any) -> Rank:
         if isinstance(point, FactoredMatrix):

@@ -17,6 +17,8 @@ class L0(Weighted):
             point's shape.
     """
 
+    kink_slope = 0.0
+
     def evaluate(self, point: np.ndarray) -> float:
         return float((self.weight * (point != 0)).sum())
 
@@ -41,6 +43,8 @@ class LHalf(Weighted):
         weight: A non-negative number, or an array that broadcasts to the
             point's shape.
     """
+
+    kink_slope = 0.0
 
     def evaluate(self, point: np.ndarray) -> float:
         return float((self.weight * np.sqrt(np.abs(point))).sum())

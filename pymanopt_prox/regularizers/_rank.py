@@ -37,7 +37,11 @@ class Rank(Structure):
         weight: The weight of the nuclear norm.
         svd: Singular triplets of the prox's input.
         level: The threshold.
+        max_rank: A limit on the rank of the output.
         follower: The warm start, if ``svd`` is truncated.
+
+    Attributes:
+        values: The singular values of the prox output.
     """
 
     def __init__(
@@ -45,16 +49,18 @@ class Rank(Structure):
         weight: float,
         svd: FactoredMatrix,
         level: float,
+        max_rank: int | None = None,
         follower: TruncatedSvd | None = None,
     ) -> None:
         self._weight = weight
-        self._factors = svd.shrunk(level)
+        self._factors = svd.leading(int(np.sum(svd.s[:max_rank] > level)), level)
+        self.values = self._factors.s
         self._svd, self._level, self._follower = svd, level, follower
-        self.provisional = len(self._factors.s) == len(svd.s) < min(svd.shape)
+        self.provisional = np.sum(svd.s > level) == len(svd.s) < min(svd.shape)
 
     @lazy
     def manifold(self) -> FixedRank:  # type: ignore[override]
-        return FixedRank(*self._factors.shape, len(self._factors.s))
+        return FixedRank(*self._factors.shape, len(self.values))
 
     def with_point(self) -> "tuple[Any, Rank]":
         """Return the output of the prox, and this structure."""
@@ -63,7 +69,7 @@ class Rank(Structure):
     def coordinates(self, point: Any) -> Factors:
         if not isinstance(point, FactoredMatrix):
             point = dense_svd(np.asarray(point, dtype=float))
-        return Factors(*point.leading(len(self._factors.s)))
+        return Factors(*point.leading(len(self.values)))
 
     def embed(self, coordinates: Any) -> Any:
         return FactoredMatrix(*coordinates)

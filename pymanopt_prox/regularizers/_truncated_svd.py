@@ -56,6 +56,9 @@ class TruncatedSvd:
         anchor = point.anchor
         if self._is_small(anchor):
             return dense_svd(np.asarray(point) - step_size * np.asarray(gradient))
+        # The working set and the verification ask again for the step just made.
+        if self._last is not None and self._last[:3] == (point, step_size, level):
+            return self._last[3]
         if self._newton_step:  # it has moved the gradient since the last sharpening
             self.sharpen(anchor, gradient, level / step_size)
             self._newton_step = False
@@ -64,8 +67,9 @@ class TruncatedSvd:
         svd = sweep(
             Shifted(point, gradient, step_size), np.hstack((anchor.right, guards))
         )
-        below = svd.right[:, svd.s <= level]
-        self._guards = np.hstack((below, self._guards[:, count:]))
+        # A new vector stays a guard until it has joined: the step may be rejected.
+        settled = min(len(anchor.s), np.count_nonzero(svd.s > level))
+        self._guards = np.hstack((svd.right[:, settled:], self._guards[:, count:]))
         self._last = point, step_size, level, svd
         return svd
 
@@ -78,11 +82,7 @@ class TruncatedSvd:
         """
         if self._is_small(point.anchor):
             return True
-        # The step to judge is the one that the caller saw, not a better one.
-        if self._last is not None and self._last[:3] == (point, step_size, level):
-            svd = self._last[3]
-        else:
-            svd = self.decompose(point, gradient, step_size, level)
+        svd = self.decompose(point, gradient, step_size, level)
         kept = svd.shrunk(level)
         rest = Deflated(Shifted(point, gradient, step_size), kept.u, kept.right)
         value, vector = leading_pair(rest, tolerance=1e-6)
@@ -90,6 +90,7 @@ class TruncatedSvd:
         if value <= level + (kept - point).norm() + 100 * EPSILON * svd.s[0]:
             return True
         self._guards = np.column_stack((vector / np.linalg.norm(vector), self._guards))
+        self._last = None
         return False
 
     def sharpen(
@@ -115,8 +116,10 @@ class TruncatedSvd:
 
     def _leading_guards(self, point: FactoredMatrix, count: int) -> np.ndarray:
         """Return some guards, with fresh ones for those that joined the point."""
-        n, missing = point.shape[1], count - self._guards.shape[1]
-        if missing > 0:
-            fresh = self._generator.standard_normal((n, missing)) / np.sqrt(n)
-            self._guards = np.hstack((self._guards.reshape(n, count - missing), fresh))
+        n = point.shape[1]
+        guards = self._guards.reshape(n, self._guards.shape[1])
+        outside = np.sum((point.vt @ guards) ** 2, axis=0) < 0.5
+        missing = max(count - int(outside.sum()), 0)
+        fresh = self._generator.standard_normal((n, missing)) / np.sqrt(n)
+        self._guards = np.hstack((guards[:, outside], fresh))
         return reject(point.right, self._guards[:, :count])

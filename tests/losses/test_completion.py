@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymanopt.optimizers import TrustRegions
 
 from pymanopt_prox import CompositeProblem
-from pymanopt_prox.losses import MatrixCompletion
+from pymanopt_prox.losses import MatrixCompletion, _entries
 from pymanopt_prox.manifolds import FactoredMatrix
 from pymanopt_prox.optimizers import (
     AcceleratedProximalGradient,
@@ -100,6 +100,38 @@ def test_a_barely_surviving_singular_value_is_not_missed(name):
     start = FactoredMatrix(np.eye(300, 1), np.array([4.0]), np.eye(1, 300))
     point = solve(scipy.sparse.diags_array(values), 1, name, start).point
     assert_allclose(np.diag(point), np.maximum(values - 1, 0), atol=1e-6)
+
+
+@pytest.mark.parametrize("fraction", [0.04, 0.15, 0.6])
+@pytest.mark.parametrize("term", [NuclearNorm(12), L1(1)], ids=["rank", "l1"])
+def test_strips_of_columns_change_nothing(fraction, term, monkeypatch):
+    observed = incomplete(30, 1000, fraction)
+    observed[4, ::2] = 0
+    whole = CompositeProblem(MatrixCompletion(observed), term)
+    monkeypatch.setattr(_entries, "STRIP_WIDTH", 300)
+    strips = CompositeProblem(MatrixCompletion(observed), term)
+    assert len(strips.smooth.design.entries.strips) == 3
+    first, second = (OPTIMIZERS["newton"].run(p) for p in (whole, strips))
+    assert first.converged and second.converged and first.structure.dim > 0
+    assert_allclose(second.point, first.point, atol=1e-5)
+
+
+def test_the_rank_hardly_overshoots():
+    observed = incomplete(600, 600, 0.1, rank=10)
+    problem = CompositeProblem(MatrixCompletion(observed), NuclearNorm(12))
+    result = AlternatingNewton(verbosity=0, log_verbosity=1).run(problem)
+    ranks = [len(point.s) for point in result.log["iterations"]["point"]]
+    assert result.converged and ranks[-1] == 10 and max(ranks) <= 18
+
+
+def test_a_rejected_step_forgets_no_singular_vector():
+    loss = MatrixCompletion(incomplete(300, 200, 0.1))
+    zero, term = loss.default_point(), NuclearNorm(20).start()
+    gradient = loss.at(zero).gradient
+    for step in np.linspace(2, 1, 40):
+        point, _ = term.forward_backward(zero, gradient, step)
+    exact = np.linalg.svd(np.asarray(gradient), compute_uv=False) - 20
+    assert_allclose(point.s, exact[exact > 0], atol=1e-3)
 
 
 def test_soft_impute_never_raises_the_cost():

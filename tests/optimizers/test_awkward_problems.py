@@ -212,8 +212,9 @@ def test_a_huge_slope_at_a_bound_excuses_no_other_entry(run, slope):
     assert result.converged and result.point == pytest.approx([0, 0.5, 0.5], abs=1e-8)
 
 
-def test_a_huge_column_and_weight_excuse_no_other_entry(run):
-    units = np.where(np.arange(12) == 5, 1e10, 1.0)
+@pytest.mark.parametrize(("column", "unit"), [(1, 1e6), (1, 1e9), (5, 1e10), (5, 1e12)])
+def test_a_huge_column_and_weight_excuse_no_other_entry(run, column, unit):
+    units = np.where(np.arange(12) == column, unit, 1.0)
     smooth = autograd_problem(lambda x: anp.sum((A @ (units * x) - b) ** 2) / 2, 12)
     result = run(smooth, L1(2 * units), max_iterations=50)
     point = units * result.point

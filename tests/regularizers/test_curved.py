@@ -347,7 +347,10 @@ def test_the_scale_of_the_objective_does_not_matter(pair, scale):
     scaled = optimizer.run(pca(manifold, term.scaled(scale), scale * COVARIANCE))
     assert scaled.converged
     assert abs(scaled.iterations - plain.iterations) <= 1
-    np.testing.assert_allclose(scaled.point, plain.point, atol=1e-6)
+    found, expected = scaled.point, plain.point
+    if pair == "stiefel, rows":  # any rotation of its columns is as good
+        found, expected = found @ found.T, expected @ expected.T
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 @every_pair

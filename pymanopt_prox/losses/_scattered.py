@@ -1,0 +1,75 @@
+"""The gradient of matrix completion: a matrix that is zero off the observations."""
+
+from typing import Any
+
+import numpy as np
+
+from pymanopt_prox._lazy import lazy
+from pymanopt_prox.losses._entries import Entries
+from pymanopt_prox.manifolds._factored import LowRank, check_dense
+
+
+class Scattered:
+    """The matrix that has ``values`` at some entries and zero elsewhere."""
+
+    ndim = 2
+
+    def __init__(self, entries: Entries, values: np.ndarray) -> None:
+        self._entries, self._values = entries, values
+        self.shape = entries.shape
+
+    @lazy
+    def _parts(self) -> list[tuple[Any, slice]]:
+        return [
+            (strip.operator(self._values[span]), columns)
+            for strip, columns, span in self._entries.strips
+        ]
+
+    @lazy
+    def _transposes(self) -> list[Any]:
+        return [part.T for part, _ in self._parts]
+
+    @property
+    def T(self) -> "Transposed":
+        return Transposed(self, self._transposes)
+
+    def __matmul__(self, block: np.ndarray) -> np.ndarray:
+        products = (part @ block[columns] for part, columns in self._parts)
+        total = next(products)
+        for product in products:
+            total += product
+        return total
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        check_dense(self.shape, "use a larger weight, which gives a lower rank")
+        parts = [s.filled(self._values[span]) for s, _, span in self._entries.strips]
+        return np.asarray(np.hstack(parts), dtype=dtype)
+
+    def inner(self, other: LowRank) -> float:
+        """Return the Frobenius inner product."""
+        return float(self._values @ self._entries.read(other))
+
+    def norm(self) -> float:
+        """Return the largest norm of a row or column.
+
+        This bounds the spectral norm from below, and is near it for the residuals
+        of a fit. Unlike the Frobenius norm it is on the scale of the weight.
+        """
+        rows, largest = np.zeros(self.shape[0]), 0.0
+        for strip, _, span in self._entries.strips:
+            squares = strip.sparse(self._values[span] ** 2)
+            rows += squares @ np.ones(strip.shape[1])
+            largest = np.maximum(largest, (squares.T @ np.ones(len(rows))).max())
+        return float(np.sqrt(np.maximum(rows.max(), largest)))
+
+
+class Transposed:
+    """The transpose of ``matrix``, whose strips are now stacked."""
+
+    def __init__(self, matrix: Scattered, strips: list[Any]) -> None:
+        self.T, self._strips = matrix, strips
+        self.shape = matrix.shape[::-1]
+
+    def __matmul__(self, block: np.ndarray) -> np.ndarray:
+        block = np.ascontiguousarray(block)
+        return np.concatenate([strip @ block for strip in self._strips])
