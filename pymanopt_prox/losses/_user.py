@@ -148,9 +148,14 @@ class CostAt(Outer):
         self._problem = loss.problem
         self.argument = argument
 
+    def _note_precision(self, result: Any) -> None:
+        if getattr(result, "dtype", None) == np.float32:
+            self.precision = float(np.finfo(np.float32).eps)
+
     def _call(self, name: str, *vectors: np.ndarray) -> np.ndarray:
         with constants_allowed():
             result = getattr(self._problem, name)(self.argument, *vectors)
+        self._note_precision(result)
         # A copy, since the user's function may reuse its buffer.
         result = np.array(real_array(f"smooth.{name}", result, finite=False), order="C")
         if result.shape != self.argument.shape:
@@ -163,8 +168,7 @@ class CostAt(Outer):
     @lazy
     def value(self) -> float:  # type: ignore[override]
         cost = self._problem.cost(self.argument)
-        if getattr(cost, "dtype", None) == np.float32:
-            self.precision = float(np.finfo(np.float32).eps)
+        self._note_precision(cost)
         cost = real_array("smooth.cost", cost, finite=False)
         if cost.size != 1:
             raise ValueError(f"smooth.cost returned shape {cost.shape}, not a number")
