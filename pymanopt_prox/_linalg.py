@@ -1,7 +1,6 @@
 """Norms for arrays and factored matrices alike, and a Cholesky solver."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,8 +40,8 @@ def magnitude(vector: Any, weights: Any = 1.0) -> float:
     return weights * vector.norm()
 
 
-def cholesky_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Factor a positive definite matrix and return ``b -> matrix^-1 b``.
+class Cholesky:
+    """The factor ``L`` of a positive definite matrix; a call solves ``L L' x = b``.
 
     NumPy and SciPy each have a pool of BLAS threads, and the two fight when
     they alternate. So NumPy factors, and SciPy only runs ``dtrsv``, which
@@ -51,9 +50,17 @@ def cholesky_solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     Raises:
         numpy.linalg.LinAlgError: If the matrix is not positive definite.
     """
-    upper = np.linalg.cholesky(matrix.T).T
 
-    def solve(vector: np.ndarray) -> np.ndarray:
-        return dtrsv(upper, dtrsv(upper, vector, trans=1), overwrite_x=True)
+    def __init__(self, matrix: np.ndarray) -> None:
+        self._upper = np.linalg.cholesky(matrix.T).T
 
-    return solve
+    def forward(self, vector: np.ndarray) -> np.ndarray:
+        """Return ``L^-1 vector``."""
+        return dtrsv(self._upper, vector, trans=1)
+
+    def backward(self, vector: np.ndarray) -> np.ndarray:
+        """Return ``L'^-1 vector``."""
+        return dtrsv(self._upper, vector)
+
+    def __call__(self, vector: np.ndarray) -> np.ndarray:
+        return self.backward(self.forward(vector))

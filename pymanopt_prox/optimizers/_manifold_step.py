@@ -192,10 +192,15 @@ class ManifoldStep:
                 0.0 if damping is None else damping,
                 self._memory,
             )
-        if pin and preconditioner and self._memory["step"].get("factored"):
+        if pin and preconditioner and (factor := self._memory["step"].get("factor")):
             # The factor gives the Newton step at once. If that crosses a kink, the
             # problem on this face need not be built.
-            careful_retraction(start.coordinates, -preconditioner(start.gradient))
+            step = -preconditioner(start.gradient)
+            pinned = structure.pin_ahead(
+                start.coordinates, start.gradient, step, factor
+            )
+            if pinned:
+                raise _Crossed(step, *pinned)
         problem = restriction.problem(
             damping=damping,
             preconditioner=preconditioner,

@@ -9,7 +9,7 @@ class Refinements:
 
     Attributes:
         scaled_steps: Give each entry a proximal step that suits its curvature.
-        working_set: Let only the worst violators enter the support.
+        working_set: Let only the worst violators enter the support or the rank.
         continuation: Come down to the weight from larger ones.
         pacing: Skip the manifold step while it does not pay.
         damping: Regularise the Newton system, which is often singular.

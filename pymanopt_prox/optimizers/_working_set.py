@@ -8,7 +8,7 @@ import numpy as np
 from pymanopt_prox._objective import Iterate, Objective
 
 # The support may double in an iteration, or grow by this many.
-MIN_ADMITTED = 10
+MIN_ADMITTED = 20
 
 
 class WorkingSet:

@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_prox._linalg import cholesky_solver
 from pymanopt_prox._smooth import Design, Evaluation
+from pymanopt_prox.regularizers._factor import Factor
 from pymanopt_prox.regularizers._structure import Operator
 
-# No Hessian of a larger dimension is formed: it and its factor take 400 MB.
+# No Hessian of a larger dimension is formed: with its copy and factor it takes 600 MB.
 MAX_FACTORED = 5000
 # Rough nanoseconds that the interpreter spends on one iteration of CG.
 ITERATION_TIME = 20_000
 # What a diagonally preconditioned solve is assumed to take at least.
 MIN_PRODUCTS = 10
+# A solve on a further face costs about this share of the first factor.
+FACE_SHARE = 0.2
 
 
 def flat_preconditioner(
@@ -43,6 +45,9 @@ def flat_preconditioner(
     if relative is None:
         return None
     step, design = memory["step"], smooth.loss.design
+    ahead = step.pop("factor", None)
+    if ahead and indices is not None and ahead.free.size == indices.size:
+        return ahead  # It has followed the pinning to this face.
     squares = smooth.loss.scales**2
     # The floor keeps a singular Hessian positive definite in rounded arithmetic.
     shift = damping + 1e-13 * (relative or 1.0) * squares
@@ -64,7 +69,8 @@ def flat_preconditioner(
             if add_blocks is not None:
                 add_blocks(matrix)
             try:
-                return cholesky_solver(matrix)
+                step["factor"] = Factor(matrix, shift)
+                return step["factor"]
             except np.linalg.LinAlgError:
                 continue
         hessian = None
@@ -89,7 +95,8 @@ def _factor_pays(design: Design, memory: dict[str, Any]) -> bool:
         return False
     last = memory.get("unfactored", {})
     products = max(last.get("products", 0), MIN_PRODUCTS)
-    factor_time = last.get("solves", 1) * size**2 * (size / 70 + 6)
+    factors = 1 + FACE_SHARE * (last.get("solves", 1) - 1)
+    factor_time = factors * size**2 * (size / 70 + 6)
     iteration_time = design.product_time + ITERATION_TIME
     # An exact solve also makes for a better step, so it may cost a little more.
     return design.gram_time() + factor_time < 1.5 * products * iteration_time

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymanopt_prox._linalg import cholesky_solver
+from pymanopt_prox._linalg import Cholesky
 from pymanopt_prox._smooth import Evaluation
 from pymanopt_prox.manifolds._decompositions import dense_svd
 from pymanopt_prox.manifolds._factored import FactoredMatrix
@@ -145,7 +145,7 @@ def exact_preconditioner(
         coupled[up[:, None], vp] += coupling[..., None] / s
         coupled[vp, up[:, None]] += coupling[..., None] / s
         try:
-            inverse = cholesky_solver(coupled)
+            inverse = Cholesky(coupled)
         except np.linalg.LinAlgError:
             continue
 

@@ -112,6 +112,8 @@ class SimplexFace(Support):
 
         return solve_on_face
 
+    pin_ahead = Structure.pin_ahead  # the factor knows nothing of the fixed sum
+
     def pin(
         self, coordinates: np.ndarray, trial: np.ndarray
     ) -> tuple[Structure, np.ndarray] | None:

@@ -121,8 +121,8 @@ class Structure:
         """Approximate the inverse of ``Hess F + damping``, if that is possible.
 
         ``memory`` belongs to the run, and its key ``"step"`` holds a dictionary
-        that is emptied before each manifold step. A true entry ``"factored"`` there
-        says that the inverse is exact.
+        that is emptied before each manifold step. An entry ``"factor"`` there
+        says that the inverse is exact, and is passed to :meth:`pin_ahead`.
         """
         return None
 
@@ -145,6 +145,12 @@ class Structure:
             from; or ``None`` if nothing crosses, or clipping is as good.
         """
         return None
+
+    def pin_ahead(
+        self, coordinates: Any, gradient: Any, step: Any, factor: Any
+    ) -> "tuple[Structure, Any] | None":
+        """As :meth:`pin` for a Newton step; its ``factor`` may show further pins."""
+        return self.pin(coordinates, self.advance(coordinates, step))
 
 
 def typical_scale(scales: Any) -> float:

@@ -7,11 +7,15 @@ import numpy as np
 from pymanopt_prox._lazy import lazy
 from pymanopt_prox._smooth import Evaluation, Loss
 from pymanopt_prox.manifolds._flat import Flat
+from pymanopt_prox.regularizers._factor import Factor
 from pymanopt_prox.regularizers._preconditioner import flat_preconditioner
 from pymanopt_prox.regularizers._structure import Operator, Structure
 
 if TYPE_CHECKING:
     from pymanopt_prox.regularizers._separable import Separable
+
+# How many times one factor may pin entries and solve again.
+MAX_ROUNDS = 16
 
 
 class Support(Structure):
@@ -91,6 +95,34 @@ class Support(Structure):
         clipped = self.clip(coordinates, trial)
         if self.term.free(clipped).all():
             return None
-        point = self.embed(clipped)
+        return self._face(clipped)
+
+    def pin_ahead(
+        self,
+        coordinates: np.ndarray,
+        gradient: np.ndarray,
+        step: np.ndarray,
+        factor: Factor,
+    ) -> tuple[Structure, np.ndarray] | None:
+        """Pin and solve again on the quadratic model, until nothing crosses."""
+        term, point = self.term, coordinates
+        for _ in range(MAX_ROUNDS):
+            clipped = term.clip(point, point + step)
+            kept = term.free(clipped)[factor.free]
+            if kept.all():
+                break
+            gradient, point = gradient + factor.hessian(clipped - point), clipped
+            if not kept.any():
+                break
+            try:
+                factor.keep(kept)
+            except np.linalg.LinAlgError:
+                break
+            step = np.zeros(point.size)
+            step[factor.free] = -factor(gradient[factor.free])
+        return None if point is coordinates else self._face(point)
+
+    def _face(self, coordinates: np.ndarray) -> tuple[Structure, np.ndarray]:
+        point = self.embed(coordinates)
         face = type(self)(self._term, point)
         return face, face.coordinates(point)
