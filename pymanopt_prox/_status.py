@@ -24,8 +24,8 @@ class Status(enum.Enum):
     INTERRUPTED = "The run was interrupted; continue from this point if you wish."
     STALLED = (
         "Progress stalled above the tolerance. Most likely it is below the rounding "
-        "error of the problem: loosen it, or check that the cost is smooth and "
-        "has a minimiser."
+        "error of the problem: loosen it, rescale uneven variables, or check that "
+        "the cost is smooth and has a minimiser."
     )
     NOT_FINITE = (
         "The cost or its gradient is NaN or infinite; try another initial_point, or "

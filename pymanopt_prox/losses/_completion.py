@@ -41,9 +41,9 @@ class DenseSampling(Sampling):
 class MatrixCompletion(FittedLoss):
     """``f(X) = sum (X_ij - observed_ij)^2 / 2``, over the observed entries.
 
-    With ``NuclearNorm`` the matrix is never formed: every point, the result's too,
-    is a :class:`~pymanopt_prox.manifolds.FactoredMatrix`. With any other
-    regularizer the points are arrays.
+    With ``NuclearNorm`` every point, the result's too, is a
+    :class:`~pymanopt_prox.manifolds.FactoredMatrix`, and a large, sparsely observed
+    matrix is never formed. With any other regularizer the points are arrays.
 
     Args:
         observed: A SciPy sparse matrix, whose stored entries (zeros included) are

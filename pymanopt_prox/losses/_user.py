@@ -82,8 +82,21 @@ class UserLoss(Loss):
 
     def gradient_terms(self, evaluation: Evaluation) -> Any:
         at = evaluation.outer
-        direction = self._direction(at.argument)
-        return self._gradient_change(at, direction) if direction.any() else 0.0
+        point = at.argument
+        direction = self._direction(point)
+        if not direction.any():
+            return 0.0
+        terms = self._gradient_change(at, direction)
+        if not isinstance(self.manifold, Euclidean):
+            return magnitude(terms)
+        # An entry's terms may be small by chance, or because it is near zero. So a
+        # second probe moves such entries outwards, as far as the largest one moves.
+        largest = magnitude(terms)
+        second = self._direction(point, 3)
+        outwards = np.abs(self._direction(point, 4, magnitude(point)))
+        second = np.where(terms < 1e-3 * largest, np.copysign(outwards, point), second)
+        terms = np.clip(self._gradient_change(at, second), terms, largest)
+        return np.where(terms > 0, terms, largest)
 
     def curvature(self, evaluation: Evaluation) -> float:
         at = evaluation.outer

@@ -1,6 +1,7 @@
 """The relative stationarity measure that ``tolerance`` bounds."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,6 @@ from pymanopt_prox._objective import Iterate
 # Where the gradient of f vanishes, this share of its terms stands in for it. The
 # measure's rounding error is then about EPSILON / GRADIENT_FLOOR.
 GRADIENT_FLOOR = 1e-3
-# A weight above this share of its own entry's terms is that entry's yardstick.
-RESOLVED_WEIGHT = 1e-3
 # At the origin, this share of the gradient step stands in for the point's size.
 SIZE_FLOOR = 1e-4
 
@@ -90,15 +89,8 @@ class Stationarity:
         mapping = magnitude(proposal.move, units)
         if mapping > max(1e-2, self._tolerance):
             return mapping, 0.0  # Far from stationary; the rest is detail.
-        if objective.regularizer.entrywise:
-            # A huge slope that a bound or a weight absorbs must not excuse the rest.
-            floor = max(self._floor, EPSILON * self.gradient_scale) * scales
-            if isinstance(self._terms, np.ndarray):
-                # Nor must the huge terms of one entry, where a weight sets the scale.
-                weight = objective.regularizer.kink_slope
-                resolved = weight > RESOLVED_WEIGHT * self._terms * scales
-                floor = np.where(resolved, np.minimum(weight, floor), floor)
-            units = 1 / (proposal.steps * np.maximum(np.abs(gradient), floor))
+        if (yardsticks := self._yardsticks(iterate)) is not None:
+            units = 1 / (proposal.steps * yardsticks)
             mapping = magnitude(proposal.move, units)
         # A step that is lost in the rounding of x shows no movement.
         lost = EPSILON * magnitude(iterate.point, units)
@@ -106,3 +98,21 @@ class Stationarity:
         size = max(iterate.size, magnitude(proposal.point, scales), SIZE_FLOOR * reach)
         movement = magnitude(proposal.move, scales) / size if size else 0.0
         return max(mapping + lost, movement), lost
+
+    def _yardsticks(self, iterate: Iterate) -> np.ndarray | None:
+        """Return the first ratio's denominator for each entry, if they differ.
+
+        One entry's huge terms, or a huge slope that a bound or a weight absorbs,
+        must not excuse the rest.
+        """
+        scales = iterate.objective.scales
+        floor: Any = self._floor
+        if isinstance(self._terms, np.ndarray):
+            floor = np.minimum(GRADIENT_FLOOR * self._terms, floor)
+        if iterate.objective.regularizer.entrywise:
+            floor = np.maximum(floor, EPSILON * self.gradient_scale)
+            return np.maximum(np.abs(iterate.smooth.gradient), floor * scales)
+        if isinstance(floor, np.ndarray):
+            least = max(iterate.slope, EPSILON * self.gradient_scale)
+            return np.maximum(floor, least) * scales
+        return None

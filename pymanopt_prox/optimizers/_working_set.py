@@ -16,8 +16,8 @@ class WorkingSet:
 
     A full proximal step lets in far more entries, or singular values, than the
     solution has, and makes the manifold step large and singular. The worst
-    violator always takes part, and convergence is tested on the whole space, so
-    the limit is the same.
+    violator, within the structure or outside it, always takes part, and convergence
+    is tested on the whole space, so the limit is the same.
 
     Attributes:
         iterate: The current point, as a point of the smaller objective.

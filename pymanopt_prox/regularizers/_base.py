@@ -32,8 +32,6 @@ class Regularizer(abc.ABC):
     least_slope = 0.0
     # Whether each entry of the gradient is balanced on its own, as by a bound.
     entrywise = False
-    # The slope of such a term beside its kink, if it has a finite one.
-    kink_slope: Any = 0.0
     # Whether working_set is implemented.
     has_working_set = False
 

@@ -17,8 +17,6 @@ class L0(Weighted):
             point's shape.
     """
 
-    kink_slope = 0.0
-
     def evaluate(self, point: np.ndarray) -> float:
         return float((self.weight * (point != 0)).sum())
 
@@ -43,8 +41,6 @@ class LHalf(Weighted):
         weight: A non-negative number, or an array that broadcasts to the
             point's shape.
     """
-
-    kink_slope = 0.0
 
     def evaluate(self, point: np.ndarray) -> float:
         return float((self.weight * np.sqrt(np.abs(point))).sum())

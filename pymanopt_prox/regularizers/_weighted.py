@@ -16,10 +16,6 @@ class Weighted(Separable):
         self.weight = weights("weight", weight)
 
     @property
-    def kink_slope(self) -> Any:  # type: ignore[override]
-        return self.weight
-
-    @property
     def _all_kinked(self) -> bool:
         return isinstance(self.weight, float) and self.weight > 0
 

@@ -9,7 +9,15 @@ from scipy.special import expit
 from pymanopt_prox import CompositeProblem
 from pymanopt_prox.losses import Huber, LeastSquares, Logistic
 from pymanopt_prox.optimizers import Status
-from pymanopt_prox.regularizers import L0, L1, Box, ElasticNet, LHalf, Regularizer
+from pymanopt_prox.regularizers import (
+    L0,
+    L1,
+    Box,
+    ElasticNet,
+    GroupL1,
+    LHalf,
+    Regularizer,
+)
 from tests.support import (
     OPTIMIZERS,
     autograd_problem,
@@ -219,6 +227,26 @@ def test_a_huge_column_and_weight_excuse_no_other_entry(run, column, unit):
     result = run(smooth, L1(2 * units), max_iterations=50)
     point = units * result.point
     assert not result.converged or l1_violation(point, A.T @ (A @ point - b), 2) < 1e-6
+
+
+@pytest.mark.parametrize("unit", [1e5, 1e6])
+@pytest.mark.parametrize("term", [L1(1), L1(0), GroupL1(1, np.arange(12))])
+def test_the_huge_terms_of_one_entry_excuse_no_other(run, term, unit):
+    wide = A * np.where(np.arange(12) == 0, unit, 1.0)
+    targets = b + wide[:, 0]
+    smooth = autograd_problem(lambda x: anp.sum((wide @ x - targets) ** 2) / 2, 12)
+    result = run(smooth, term, max_iterations=50)
+    best = run(LeastSquares(wide, targets), term, max_iterations=50)
+    assert not result.converged or result.cost < best.cost * (1 + 1e-7)
+
+
+@pytest.mark.parametrize("weight", [0, 1e-310, 1e-9])
+def test_an_entry_near_zero_needs_no_more_digits_than_the_rest(run, weight):
+    rates = np.array([1.0000001, 1, 2, 3, 5])
+    result = run(
+        autograd_problem(lambda x: anp.sum(anp.exp(x) - rates * x), 5), L1(weight)
+    )
+    assert result.converged and result.point == pytest.approx(np.log(rates), abs=1e-8)
 
 
 @pytest.mark.parametrize("offset", [0, 1e5])
