@@ -36,26 +36,40 @@ def problems():
         "Huber": with_l1(Huber(A, b, b.std() / 10), 10),
         "Poisson": with_l1(Poisson(A, rng.poisson(np.exp(b / b.std()))), 1000),
         "trace norm": trace_norm_problem(0),
-        "completion": low_rank.planted(300, 50, 63_000).problem,
+        "completion, 70%": low_rank.planted(300, 50, 63_000).problem,
+        "completion, 20%": low_rank.planted(600, 40, 72_000).problem,
     }
 
 
-def fastest_runs(problem, variants, cap):
-    """The best run of each variant; they take turns, so that noise hits all alike."""
-    runs = [[] for _ in variants]
-    for _ in range(7):
-        for refinements, results in zip(variants, runs, strict=True):
-            if sum(result.time for result in results) < cap / 2:
-                optimizer = AlternatingNewton(max_time=cap, verbosity=0)
-                optimizer._refinements = refinements
-                results.append(optimizer.run(problem))
-    return [min(results, key=lambda result: result.time) for results in runs]
+def run(problem, refinements, cap):
+    optimizer = AlternatingNewton(max_time=cap, verbosity=0)
+    optimizer._refinements = refinements
+    return optimizer.run(problem)
+
+
+def column(problem, variants, cap):
+    """Each run of a variant follows one of the default, so noise hits both alike."""
+    cells, defaults = [], []
+    for refinements in variants:
+        ratios, spent = [], 0.0
+        while len(ratios) < 9 and spent < cap:
+            default, result = (
+                run(problem, r, cap) for r in (Refinements(), refinements)
+            )
+            defaults.append(default.time)
+            ratios.append(result.time / default.time)
+            spent += result.time
+        ratio = figure(np.median(ratios))
+        cells.append(
+            f"{ratio} ({result.iterations})" if result.converged else f"> {ratio}"
+        )
+    return [f"{figure(1000 * np.median(defaults))} ms ({default.iterations})", *cells]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", help="document whose table is replaced")
-    parser.add_argument("--cap", default=2.0, type=float, help="seconds for one run")
+    parser.add_argument("--cap", default=3.0, type=float, help="seconds for one run")
     options = parser.parse_args()
 
     variants = {
@@ -64,23 +78,14 @@ def main():
         )
         for field in fields(Refinements)
     } | {"none (`textbook=True`)": Refinements.none()}
-    cases, columns = problems(), []
+    cases = problems()
     with threadpool_limits(1):
-        for problem in cases.values():
-            default, *others = fastest_runs(
-                problem, [Refinements(), *variants.values()], options.cap
-            )
-            column = [f"{figure(1000 * default.time)} ms ({default.iterations})"]
-            for result in others:
-                ratio = figure(result.time / default.time)
-                done = f"{ratio} ({result.iterations})"
-                column.append(done if result.converged else f"> {ratio}")
-            columns.append(column)
+        columns = [column(p, variants.values(), options.cap) for p in cases.values()]
     rows = zip(["all (the default)", *variants], *columns, strict=True)
     text = (
-        f"{hardware()}; one thread. Time to the default tolerance over that of the "
-        f"default, with iterations in brackets. Runs are stopped after {options.cap:g} "
-        f"s.\n\n{table(['refinements', *cases], rows)}"
+        f"{hardware()}; one thread. Median time to the default tolerance over that "
+        f"of the default, with iterations in brackets. Runs are stopped after "
+        f"{options.cap:g} s.\n\n{table(['refinements', *cases], rows)}"
     )
     publish("refinements", text, options.write)
 

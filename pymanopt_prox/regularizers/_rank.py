@@ -56,7 +56,8 @@ class Rank(Structure):
         self._factors = svd.leading(int(np.sum(svd.s[:max_rank] > level)), level)
         self.values = self._factors.s
         self._svd, self._level, self._follower = svd, level, follower
-        self.provisional = np.sum(svd.s > level) == len(svd.s) < min(svd.shape)
+        # Only a rank that did grow by all guards counts, so that pacing is finite.
+        self.provisional = len(self.values) == len(svd.s) < min(svd.shape)
 
     @lazy
     def manifold(self) -> FixedRank:  # type: ignore[override]
