@@ -45,7 +45,7 @@ class TruncatedSvd:
     def __init__(self) -> None:
         self._generator = np.random.default_rng(0)
         self._guards = np.empty((0, 0))
-        self._newton_step = False
+        self._newton_step = self._sharp = False
         self._floor = 0.8  # the least value of a sharpened guard, over the weight
         self._last: tuple[Any, float, float, FactoredMatrix] | None = None
 
@@ -68,7 +68,10 @@ class TruncatedSvd:
             Shifted(point, gradient, step_size), np.hstack((anchor.right, guards))
         )
         # A new vector stays a guard until it has joined: the step may be rejected.
-        settled = min(len(anchor.s), np.count_nonzero(svd.s > level))
+        # But if most rough guards pass, they are noise, and would only add rank.
+        settled = int(np.count_nonzero(svd.s > level))
+        if self._sharp or 2 * (settled - len(anchor.s)) <= count:
+            settled = min(settled, len(anchor.s))
         self._guards = np.hstack((svd.right[:, settled:], self._guards[:, count:]))
         self._last = point, step_size, level, svd
         return svd
@@ -105,7 +108,8 @@ class TruncatedSvd:
         count = min(2 * guard_count(rank), min(point.shape) - rank)
         block = self._leading_guards(point, count)
         svd = sweep(normal, amplify(normal, block, self._floor * weight, DEGREE))
-        self._guards, self._newton_step = svd.right, True
+        self._guards = svd.right
+        self._newton_step = self._sharp = True
         self._floor = min(max(svd.s[-1] / weight, 0.1), 1.0)
         return svd
 

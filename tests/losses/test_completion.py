@@ -126,12 +126,13 @@ def test_the_rank_hardly_overshoots():
 
 def test_a_rejected_step_forgets_no_singular_vector():
     loss = MatrixCompletion(incomplete(300, 200, 0.1))
-    zero, term = loss.default_point(), NuclearNorm(20).start()
+    zero, term = loss.default_point(), NuclearNorm(25).start()
     gradient = loss.at(zero).gradient
     for step in np.linspace(2, 1, 40):
         point, _ = term.forward_backward(zero, gradient, step)
-    exact = np.linalg.svd(np.asarray(gradient), compute_uv=False) - 20
-    assert_allclose(point.s, exact[exact > 0], atol=1e-3)
+    exact = np.linalg.svd(np.asarray(gradient), compute_uv=False) - 25
+    assert len(point.s) == 3
+    assert_allclose(point.s, exact[exact > 0], atol=1e-6)
 
 
 def test_soft_impute_never_raises_the_cost():
