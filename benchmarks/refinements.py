@@ -28,16 +28,18 @@ def problems():
     A, b, _ = gaussian_lasso(200, 2000, 0.95)
     units = 10 ** rng.uniform(-1, 1, 2000)
     words = sparse.csc_array(rng.random((3000, 3000)) < 0.5 / np.arange(1, 3001) ** 0.8)
+    labels = words @ rng.standard_normal(3000) > 0
     return {
         "logistic": with_l1(Logistic(*logistic_data(0)), 100),
         "lasso": with_l1(LeastSquares(A, b), 300),
         "uneven columns": with_l1(LeastSquares(A * units, b), 300),
-        "sparse": with_l1(Logistic(words, words @ rng.standard_normal(3000) > 0), 1000),
+        "sparse": with_l1(Logistic(words, labels), 1000),
+        "sparse, F x 1e6": with_l1(Logistic(words, labels, sample_weight=1e6), 1000),
         "Huber": with_l1(Huber(A, b, b.std() / 10), 10),
         "Poisson": with_l1(Poisson(A, rng.poisson(np.exp(b / b.std()))), 1000),
         "trace norm": trace_norm_problem(0),
         "completion, 70%": low_rank.planted(300, 50, 63_000).problem,
-        "completion, 20%": low_rank.planted(600, 40, 72_000).problem,
+        "completion, 20%": low_rank.planted(300, 30, 18_000).problem,
     }
 
 
@@ -52,7 +54,7 @@ def column(problem, variants, cap):
     cells, defaults = [], []
     for refinements in variants:
         ratios, spent = [], 0.0
-        while len(ratios) < 9 and spent < cap:
+        while len(ratios) < 7 and spent < cap:
             default, result = (
                 run(problem, r, cap) for r in (Refinements(), refinements)
             )
@@ -69,7 +71,7 @@ def column(problem, variants, cap):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--write", help="document whose table is replaced")
-    parser.add_argument("--cap", default=3.0, type=float, help="seconds for one run")
+    parser.add_argument("--cap", default=2.0, type=float, help="seconds for one run")
     options = parser.parse_args()
 
     variants = {

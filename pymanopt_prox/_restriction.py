@@ -33,7 +33,7 @@ class Local:
     def value(self) -> float:
         budget = self._objective.budget
         budget.check()
-        budget.counts.smooth_evaluations += not self.smooth.loss.is_model
+        budget.counts.smooth_evaluations += 1
         return self.smooth.value
 
     @lazy

@@ -143,14 +143,12 @@ class Loss(abc.ABC):
             curvature of ``f`` along it; a single number if they are not known
             to differ.
         bounded_below: Whether the loss is known to be, on its manifold.
-        is_model: Whether it only stands in for ``f``, so its values do not count.
     """
 
     manifold: Any
     design: Design
     scales: Any = 1.0
     bounded_below = True
-    is_model = False
     offset: np.ndarray | None = None
 
     @abc.abstractmethod
@@ -179,10 +177,6 @@ class Loss(abc.ABC):
     def gradient_is_wrong(self, evaluation: "Evaluation") -> tuple[bool, int]:
         """Tell whether the gradient contradicts the values, and how many it took."""
         return False, 0
-
-    def quadratic_model(self, outer: Outer) -> "Loss":
-        """Return the second-order expansion at ``outer`` if it is cheap, else self."""
-        return self
 
     def for_term(self, regularizer: Any) -> "Loss":
         """Return the loss in the form that suits this regularizer's points."""

@@ -1,6 +1,5 @@
 """Ready-made losses of linear models."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,6 @@ from numpy.typing import ArrayLike
 from pymanopt.manifolds import Euclidean
 
 from pymanopt_prox import _validation
-from pymanopt_prox._lazy import shallow_copy
 from pymanopt_prox._linalg import magnitude, norm
 from pymanopt_prox._smooth import Evaluation, Loss
 from pymanopt_prox.losses import _data
@@ -21,7 +19,7 @@ from pymanopt_prox.losses._fits import (
     PoissonFit,
     SquaredFit,
 )
-from pymanopt_prox.losses._outer import FitAt, ModelAt
+from pymanopt_prox.losses._outer import FitAt
 
 
 class FittedLoss(Loss):
@@ -32,13 +30,6 @@ class FittedLoss(Loss):
 
     def outer(self, argument: np.ndarray) -> FitAt:
         return FitAt(self.fit, argument, self.has_intercept)
-
-    def quadratic_model(self, outer: Any) -> Loss:
-        if outer.quadratic:
-            return self
-        model: Any = shallow_copy(self)
-        model.outer, model.is_model = partial(ModelAt, outer), True
-        return model
 
     def curvature(self, evaluation: Evaluation) -> float:
         # The scales are exact for one entry alone. Where the fit is flat, the

@@ -1,4 +1,4 @@
-"""A fit, or its quadratic model, evaluated at some predictions."""
+"""A fit evaluated at some predictions."""
 
 import math
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from pymanopt_prox._lazy import lazy
-from pymanopt_prox._linalg import inner
 from pymanopt_prox._smooth import Design, Outer
 from pymanopt_prox.losses._fits import Fit
 
@@ -79,27 +78,3 @@ class FitAt(Outer):
                 column = design.adjoint(self._coupling * task).reshape(-1)
                 gram -= np.outer(column, column)
         return gram
-
-
-class ModelAt(Outer):
-    """The second-order expansion of a fit around ``centre``, at other predictions."""
-
-    def __init__(self, centre: FitAt, argument: np.ndarray) -> None:
-        self._centre = centre
-        self.argument = argument
-        change = argument - centre.argument
-        self.gradient = centre.gradient + centre.hessian(change)
-        self.value = centre.value + inner(centre.gradient + self.gradient, change) / 2
-
-    @property
-    def relative_curvature(self) -> float:
-        return self._centre.relative_curvature
-
-    def hessian(self, vector: np.ndarray) -> np.ndarray:
-        return self._centre.hessian(vector)
-
-    def gram_diagonal(self, design: Design) -> np.ndarray | None:
-        return self._centre.gram_diagonal(design)
-
-    def gram(self, design: Design) -> np.ndarray:
-        return self._centre.gram(design)

@@ -1,7 +1,6 @@
 """The manifold step, with its damping and its care at kinks."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -134,21 +133,10 @@ class ManifoldStep:
         self, restriction: Restriction, start: Local, hints: Hints, crossed: _Crossed
     ) -> tuple[Local, bool]:
         """Return the end of a step that crossed a kink, and if it went as planned."""
-        objective, structure = restriction.objective, restriction.structure
-        model = objective.loss
-        if self._refinements.quadratic_model:
-            # Pinning moves the point. On the quadratic model that changes no Hessian.
-            model = model.quadratic_model(start.smooth.outer)
-        end = self._solve_on_faces(replace(objective, loss=model), hints, crossed)
-        step = crossed.step
-        if model.is_model and end.cost < start.cost:
-            point = end.structure.embed(end.coordinates)
-            step = structure.coordinates(point) - start.coordinates
-        if model.is_model:
-            end = Restriction(objective, end.structure).at(end.coordinates)
+        end = self._solve_on_faces(restriction.objective, hints, crossed)
         if end.cost <= start.cost + hints.rounding:
             return end, self._acceleration.took_full_step
-        return self._search_clipped(restriction, start, step, hints), False
+        return self._search_clipped(restriction, start, crossed.step, hints), False
 
     def _solve_on_faces(
         self, objective: Objective, hints: Hints, crossed: _Crossed

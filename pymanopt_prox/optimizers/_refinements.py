@@ -16,7 +16,6 @@ class Refinements:
         preconditioning: Use the structure's preconditioner.
         kinks: Stop entries at the kinks that a manifold step crosses.
         pinning: Then solve again with those entries fixed.
-        quadratic_model: Make those solves on the loss's quadratic model.
         relative_forcing: Solve to an accuracy that follows the relative gradient,
             and retry a rejected trust-region step at once.
     """
@@ -29,7 +28,6 @@ class Refinements:
     preconditioning: bool = True
     kinks: bool = True
     pinning: bool = True
-    quadratic_model: bool = True
     relative_forcing: bool = True
 
     @classmethod
