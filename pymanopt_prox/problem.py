@@ -64,7 +64,11 @@ class CompositeProblem:
         """Return ``F(point)``."""
         point = self._loss.as_point("point", point)
         with np.errstate(over="ignore", under="ignore"):
-            return self._loss.at(point).value + self._regularizer.evaluate(point)
+            smooth = self._loss.at(point)
+            value = smooth.value
+            if (failure := getattr(smooth.outer, "failure", None)) is not None:
+                raise failure
+            return value + self._regularizer.evaluate(point)
 
     def restrict(self, structure: Structure) -> pymanopt.Problem:
         """Return ``F`` on ``structure.manifold``, with gradient and Hessian.

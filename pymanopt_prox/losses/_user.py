@@ -1,5 +1,6 @@
 """A user's ``pymanopt.Problem`` as the smooth part."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,11 @@ from pymanopt_prox._autodiff import constants_allowed, difference
 from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg import inner, magnitude
 from pymanopt_prox._smooth import Design, Evaluation, Loss, Outer
+from pymanopt_prox._status import Stop
 from pymanopt_prox._validation import real_array
+
+# Errors that say nothing about the point at which a function was called.
+NOT_THE_DOMAIN = (Stop, MemoryError, NameError, ImportError)
 
 
 class Identity(Design):
@@ -154,7 +159,14 @@ class UserLoss(Loss):
 
 
 class CostAt(Outer):
-    """The user's cost at one point. Each derivative is computed once."""
+    """The user's cost at one point. Each derivative is computed once.
+
+    Attributes:
+        failure: What the cost or its gradient raised, if either did. The point then
+            counts as outside the domain, and that part reads as NaN.
+    """
+
+    failure: Exception | None = None
 
     def __init__(self, loss: UserLoss, argument: np.ndarray) -> None:
         self._loss = loss
@@ -166,8 +178,16 @@ class CostAt(Outer):
             self.precision = float(np.finfo(np.float32).eps)
 
     def _call(self, name: str, *vectors: np.ndarray) -> np.ndarray:
-        with constants_allowed():
-            result = getattr(self._problem, name)(self.argument, *vectors)
+        try:
+            with constants_allowed():
+                result = getattr(self._problem, name)(self.argument, *vectors)
+        except NOT_THE_DOMAIN:
+            raise
+        except Exception as error:
+            if vectors and self.failure is None:
+                raise
+            self.failure = self.failure or error
+            return np.full(self.argument.shape, math.nan)
         self._note_precision(result)
         # A copy, since the user's function may reuse its buffer.
         result = np.array(real_array(f"smooth.{name}", result, finite=False), order="C")
@@ -180,7 +200,13 @@ class CostAt(Outer):
 
     @lazy
     def value(self) -> float:  # type: ignore[override]
-        cost = self._problem.cost(self.argument)
+        try:
+            cost = self._problem.cost(self.argument)
+        except NOT_THE_DOMAIN:
+            raise
+        except Exception as error:
+            self.failure = self.failure or error
+            return math.nan
         self._note_precision(cost)
         cost = real_array("smooth.cost", cost, finite=False)
         if cost.size != 1:

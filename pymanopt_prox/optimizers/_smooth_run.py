@@ -90,6 +90,9 @@ class SmoothRun:
             if cost < -1e200:
                 self._budget.verdict = Status.UNBOUNDED
             slope = float(self.manifold.norm(point, self.riemannian_gradient(point)))
+            at = self._known(point).get("at")
+            if point is self._start and at and at.failure is not None:
+                raise at.failure
             residual = slope if math.isfinite(slope) else math.nan
             yield State(
                 counts.manifold_steps,
