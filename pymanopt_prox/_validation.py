@@ -5,35 +5,79 @@ import numbers
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+
+from pymanopt_prox import _containers
 
 # Solvers multiply up to five numbers of the data's size; beyond these bounds
 # such products leave the range of float64.
 SMALLEST_SCALE, LARGEST_SCALE = 1e-60, 1e60
 
 
-def real_array(name: str, value: Any, *, finite: bool = True) -> np.ndarray:
+def real_array(name: str, value: object, *, finite: bool = True) -> np.ndarray:
     """Return ``value`` as a float64 array, which may share its memory."""
-    if scipy.sparse.issparse(value):
-        value = value.toarray()
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill or drop them")
-    try:
+    # A user's cost and derivatives come through here at every evaluation.
+    if isinstance(value, float) or (type(value) is np.ndarray and value.dtype == float):
         array = np.asarray(value)
-        if array.dtype.kind != "c":
-            array = array.astype(float, copy=False)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
-    if array.dtype.kind == "c":
-        raise ValueError(f"{name} is complex; only real numbers are supported")
+    else:
+        array = _floats(name, value)
     if finite and not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or infinite values")
     return array
 
 
-def weights(name: str, value: Any) -> Any:
+def _floats(name: str, value: object) -> np.ndarray:
+    array = _complete(name, dense_array(name, value))
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} is complex; only real numbers are supported")
+    try:
+        return array.astype(float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+
+
+def dense_array(
+    name: str, value: object, expected: str = "be an array of real numbers"
+) -> np.ndarray:
+    """Return ``value`` as an array of any type, with missing entries masked."""
+    try:
+        return _containers.to_numpy(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must {expected}: {error}") from None
+
+
+def _complete(name: str, array: np.ndarray) -> np.ndarray:
+    if np.ma.is_masked(array):
+        raise ValueError(
+            f"{name} has masked entries or missing values (NA, None, NaN); fill or "
+            "drop them"
+        )
+    return array
+
+
+def labels(name: str, value: object) -> tuple[np.ndarray, np.ndarray]:
+    """Return the classes in increasing order, and each label's index among them.
+
+    An ordered categorical gives its own order, and its unused categories too.
+    """
+    expected = "hold one label for each entry"
+    value = _containers.fetched(value)
+    array = _complete(name, dense_array(name, value, expected))
+    if array.dtype.kind in "fc" and np.isnan(array).any():
+        raise ValueError(f"{name} contains NaN or missing values; fill or drop them")
+    if (ordered := _containers.ordered_categorical(value)) is not None:
+        return np.asarray(ordered.categories), ordered.codes.reshape(array.shape)
+    try:
+        classes = np.unique(array)
+        return classes, np.asarray(classes.searchsorted(array))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must {expected}, all of one kind: {error}") from None
+
+
+def weights(name: str, value: object, *, infinite: bool = False) -> Any:
     """Return non-negative weights: a float, or a private copy of an array."""
-    array = real_array(name, value)
+    array = real_array(name, value, finite=not infinite)
+    if infinite and np.isnan(array).any():
+        raise ValueError(f"{name} contains NaN")
     if (array < 0).any():
         raise ValueError(f"{name} must be non-negative, got {array.min()}")
     return float(array) if array.ndim == 0 else array.copy()
