@@ -39,11 +39,29 @@ class Constrained(Regularizer):
         self.shape = shape
         self.columns = columns
         self.weights = self._weights()
+        if term.holds and not self._has_room():
+            raise ValueError(
+                "weight is infinite on too many entries: no point that is zero there "
+                f"has {self.constraint}"
+            )
         self.least_slope = self._unavoidable_weight()
 
     def _weights(self) -> np.ndarray:
         """Return the term's weights, with one row for each row of the matrix."""
         return self.as_matrix(self.term.weight)
+
+    @property
+    def allowed(self) -> np.ndarray:
+        """Marks the entries of the matrix that no infinite weight holds at zero."""
+        return ~self.as_matrix(self.term.held(self.shape))
+
+    @abc.abstractmethod
+    def _has_room(self) -> bool:
+        """Tell whether some point of the manifold is zero in the held entries."""
+
+    @abc.abstractmethod
+    def _with_held_zeros(self, point: np.ndarray) -> np.ndarray:
+        """Return such a point, near ``point`` if there is one."""
 
     def _unavoidable_weight(self) -> float:
         """Return a weight that every point pays: each column keeps an entry."""
@@ -92,6 +110,8 @@ class Constrained(Regularizer):
             raise ValueError(
                 f"initial_point is not on the manifold: it must have {self.constraint}"
             )
+        if self.term.holds and self.as_matrix(restored)[~self.allowed].any():
+            return self._with_held_zeros(restored)
         return restored
 
     def generic_point(self) -> np.ndarray:
@@ -99,9 +119,14 @@ class Constrained(Regularizer):
 
         Coordinate vectors and constant ones are often stationary.
         """
-        point = self.restore(np.random.default_rng(0).normal(size=self.shape))
+        if self.term.holds:
+            return self._with_held_zeros(self._noise())
+        point = self.restore(self._noise())
         assert point is not None  # A dense matrix has no zeros to keep.
         return point
+
+    def _noise(self) -> np.ndarray:
+        return np.random.default_rng(0).normal(size=self.shape)
 
 
 class CurvedSupport(Structure):

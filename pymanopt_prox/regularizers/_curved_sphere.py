@@ -23,6 +23,14 @@ class UnitColumns(Constrained):
         norms = np.linalg.norm(matrix, axis=0)
         return (matrix / norms).reshape(self.shape) if norms.all() else None
 
+    def _has_room(self) -> bool:
+        return bool(self.allowed.any(axis=0).all())
+
+    def _with_held_zeros(self, point: np.ndarray) -> np.ndarray:
+        matrix = self.as_matrix(point) * self.allowed
+        spare = np.abs(self.as_matrix(self._noise())) * self.allowed
+        return self._normalize(np.where(matrix.any(axis=0), matrix, spare) + 0.0)[0]
+
     def _normalize(self, matrix: np.ndarray) -> tuple[np.ndarray, Structure]:
         """Finish a prox whose columns are known up to positive factors."""
         matrix = matrix / np.abs(matrix).max(axis=0)  # Squares must not overflow.

@@ -15,6 +15,7 @@ from pymanopt_prox.manifolds._orthonormality import (
 )
 from pymanopt_prox.regularizers._base import Regularizer
 from pymanopt_prox.regularizers._curved_base import Constrained
+from pymanopt_prox.regularizers._curved_pattern import approach, coordinate_columns
 from pymanopt_prox.regularizers._curved_prox import (
     EntryShrinkage,
     RowShrinkage,
@@ -64,6 +65,19 @@ class Orthonormal(Constrained):
     def _shrinkage(self, step_size: float) -> Shrinkage:
         """Return the term's own proximal operator."""
 
+    def _has_room(self) -> bool:
+        return coordinate_columns(self.allowed) is not None
+
+    def _with_held_zeros(self, point: np.ndarray) -> np.ndarray:
+        allowed = self.allowed
+        restored = self.restore(point * allowed)
+        if restored is not None and not restored[~allowed].any():
+            return restored
+        start = coordinate_columns(allowed)
+        assert start is not None  # The constructor has checked it.
+        # A generic point comes first, since coordinate vectors block each other.
+        return approach(approach(start, self._noise(), allowed), point, allowed)
+
     def start(self) -> Regularizer:
         return shallow_copy(self)
 
@@ -102,19 +116,34 @@ class Orthonormal(Constrained):
         order of the step squared: first where that is cheapest, and else everywhere.
         """
         step = norm(shrunk - point)
-        allowed = step * (0.25 + step) + _NEGLIGIBLE
+        longest = step * (0.25 + step) + _NEGLIGIBLE
         support = self.free(shrunk)
         for _ in range(2):
             result = self._prune(orthonormalize(shrunk, support))
-            if result is not None and norm(result - shrunk) <= allowed:
+            if result is not None and norm(result - shrunk) <= longest:
                 return result
             # An entry beside the largest one of another column does most for their
             # inner product.
             overlaps = np.abs(shrunk).T @ np.abs(shrunk) > 0
             np.logical_or.at(support, np.abs(shrunk).argmax(axis=0), overlaps)
+            if self.term.holds:
+                support &= self.allowed
+        if self.term.holds:
+            return self._retract_holding(point, shrunk, longest)
         result = self._prune(polar_factor(shrunk))
         # Only an unsolved subproblem can leave too few rows.
         return point if result is None else result
+
+    def _retract_holding(
+        self, point: np.ndarray, shrunk: np.ndarray, longest: float
+    ) -> np.ndarray:
+        """Return by filling in any zero but the held ones."""
+        result = self._prune(orthonormalize(shrunk, self.allowed))
+        if result is None or result[~self.allowed].any():
+            result = approach(point, shrunk, self.allowed)
+        # The held zeros can block a tangent step, so a short move proves nothing.
+        self._solved = self._solved and norm(result - shrunk) <= longest
+        return result
 
     def certify(self, point: np.ndarray, gradient: np.ndarray, step_size: Any) -> bool:
         return self._solved
@@ -149,10 +178,13 @@ class StiefelRows(Orthonormal):
         # A row of length r and direction u has the Hessian weight (I - u u^T) / r.
         lengths = np.linalg.norm(point, axis=1, keepdims=True)
         lengths[lengths == 0] = 1.0
-        directions, stiffness = point / lengths, self.weights / lengths
+        weights = self.weights
+        if self.term.holds:
+            weights = np.where(np.isinf(weights), 0.0, weights)
+        directions, stiffness = point / lengths, weights / lengths
 
         def hessian(vector: np.ndarray) -> np.ndarray:
             along = np.einsum("ij,ij->i", directions, vector)[:, None]
             return stiffness * (vector - along * directions)
 
-        return self.weights * directions, hessian
+        return weights * directions, hessian

@@ -28,6 +28,8 @@ class FoldedConcave(Weighted):
         self.max_step_size = self._width = self.gamma - self.ONSET
 
     def evaluate(self, point: np.ndarray) -> float:
+        if self.holds:
+            return self._holding_value(point)
         size = np.minimum(np.abs(point), self.gamma * self.weight)
         bent = np.maximum(size - self.ONSET * self.weight, 0.0)
         return float(
@@ -35,6 +37,8 @@ class FoldedConcave(Weighted):
         )
 
     def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
+        if self.holds:
+            return self._holding_threshold(point, step_size)
         size = np.abs(point)
         shrunk = np.maximum(size - step_size * self.weight, 0.0)
         bent = np.maximum(shrunk - self.ONSET * self.weight, 0.0)
@@ -63,7 +67,7 @@ class MCP(FoldedConcave):
 
     Args:
         weight: A non-negative number, or an array that broadcasts to the
-            point's shape.
+            point's shape. An infinite weight holds its entry at zero.
         gamma: Positive; steps must be below it. The customary 3 is meant for a
             mean loss on standardised columns.
     """
@@ -81,7 +85,7 @@ class SCAD(FoldedConcave):
 
     Args:
         weight: A non-negative number, or an array that broadcasts to the
-            point's shape.
+            point's shape. An infinite weight holds its entry at zero.
         gamma: Above 1; steps must be below ``gamma - 1``. The customary 3.7 is
             meant for a mean loss on standardised columns.
     """

@@ -7,21 +7,22 @@ from numpy.typing import ArrayLike
 
 from pymanopt_prox._lazy import shallow_copy
 from pymanopt_prox._smooth import Evaluation
-from pymanopt_prox._validation import check_broadcast, scalar, weights
+from pymanopt_prox._validation import check_broadcast, labels, scalar
 from pymanopt_prox.regularizers._base import Regularizer
+from pymanopt_prox.regularizers._holding import Holding
 from pymanopt_prox.regularizers._preconditioner import flat_preconditioner
-from pymanopt_prox.regularizers._separable import Separable
 from pymanopt_prox.regularizers._structure import Operator, Structure
 from pymanopt_prox.regularizers._support import Support
 from pymanopt_prox.regularizers._weighted import largest_ratio
 
 
-class GroupL1(Separable):
+class GroupL1(Holding):
     """``g(x) = sum_g weight_g ||x_g||``, whose structure is the active groups.
 
     Args:
         weight: A non-negative number, or one for each group, in the order of the
-            sorted labels. A group of weight zero is not penalised.
+            sorted labels. A group of weight zero is not penalised, and one of
+            infinite weight is held at zero.
         groups: The label of each entry, as an array that broadcasts to the
             point's shape: ``np.arange(n)[:, None]`` groups a matrix by rows.
 
@@ -31,10 +32,11 @@ class GroupL1(Separable):
 
     convex = True
     entrywise = False
+    weight: Any
 
     def __init__(self, weight: ArrayLike, groups: ArrayLike) -> None:
         self.groups, self._count = _renumber(groups)
-        self.weight = weights("weight", weight)
+        self._set_weights(weight=weight)
         if np.shape(self.weight) not in ((), (self._count,)):
             raise ValueError(
                 f"weight must be a number or one for each of the {self._count} groups, "
@@ -60,14 +62,21 @@ class GroupL1(Separable):
         """Give each entry the value of its group."""
         return values[self.labels(shape)].reshape(shape)
 
+    def held(self, shape: tuple[int, ...]) -> np.ndarray:
+        return self._spread(np.broadcast_to(np.isinf(self.weight), self._count), shape)
+
     def _active(self, point: np.ndarray) -> np.ndarray:
         return (self.sums(point != 0) > 0) | (self.weight == 0)
 
     def evaluate(self, point: np.ndarray) -> float:
+        if self.holds:
+            return self._holding_value(point)
         return float((self.weight * self.norms(point)).sum())
 
     def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
         """Shrink each group; its entries must share one step."""
+        if self.holds:
+            return self._holding_threshold(point, step_size)
         kept = np.maximum(1 - step_size * self.curvature(point), 0.0)
         return kept * point + 0.0  # no -0.0
 
@@ -96,7 +105,7 @@ class GroupL1(Separable):
         part._count = int(np.count_nonzero(present))
         if isinstance(self.weight, np.ndarray):
             part.weight = self.weight[present]
-        return part
+        return part._narrowed_to(indices) if self.holds else part
 
     def prox(self, point: Any, step_size: Any) -> tuple[np.ndarray, Structure]:
         return super().prox(point, scalar("step_size", step_size))
@@ -188,15 +197,8 @@ class ActiveGroups(Support):
 
 def _renumber(groups: ArrayLike) -> tuple[np.ndarray, int]:
     """Return the labels as numbers from zero, and how many there are."""
-    try:
-        labels = np.asarray(groups)
-        names, numbers = np.unique(labels, return_inverse=True)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"groups must hold one label for each entry: {error}"
-        ) from None
-    if labels.ndim == 0 or labels.size == 0:
+    _, codes = labels("groups", groups)
+    if codes.ndim == 0 or codes.size == 0:
         raise ValueError(f"groups must be an array of labels, got {groups!r}")
-    if (names != names).any():
-        raise ValueError("groups contains NaN")
-    return numbers.reshape(labels.shape), names.size
+    used, numbers = np.unique(codes, return_inverse=True)
+    return numbers.reshape(codes.shape), used.size

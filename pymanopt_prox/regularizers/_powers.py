@@ -14,13 +14,17 @@ class L0(Weighted):
 
     Args:
         weight: A non-negative number, or an array that broadcasts to the
-            point's shape.
+            point's shape. An infinite weight holds its entry at zero.
     """
 
     def evaluate(self, point: np.ndarray) -> float:
+        if self.holds:
+            return self._holding_value(point)
         return float((self.weight * (point != 0)).sum())
 
     def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
+        if self.holds:
+            return self._holding_threshold(point, step_size)
         return np.where(
             np.abs(point) <= np.sqrt(2 * step_size * self.weight), 0.0, point
         )
@@ -39,10 +43,12 @@ class LHalf(Weighted):
 
     Args:
         weight: A non-negative number, or an array that broadcasts to the
-            point's shape.
+            point's shape. An infinite weight holds its entry at zero.
     """
 
     def evaluate(self, point: np.ndarray) -> float:
+        if self.holds:
+            return self._holding_value(point)
         return float((self.weight * np.sqrt(np.abs(point))).sum())
 
     def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
@@ -51,6 +57,8 @@ class LHalf(Weighted):
         Here ``t`` is the step times the weight. The largest root, which Viete's
         formula gives, beats zero once ``|z| > 1.5 t^(2/3)``.
         """
+        if self.holds:
+            return self._holding_threshold(point, step_size)
         level = np.broadcast_to(step_size * self.weight, point.shape)
         kept = ~(np.abs(point) <= 1.5 * np.cbrt(step_size * self.weight) ** 2)
         entries, level = point[kept], level[kept]

@@ -5,21 +5,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymanopt_prox._validation import weights
-from pymanopt_prox.regularizers._separable import Separable
+from pymanopt_prox.regularizers._holding import Holding
 
 
-class Weighted(Separable):
+class Weighted(Holding):
     """A separable term that is smooth in each entry of ``weight`` zero."""
 
+    weight: Any
+
     def __init__(self, weight: ArrayLike) -> None:
-        self.weight = weights("weight", weight)
+        self._set_weights(weight=weight)
 
     @property
     def _all_kinked(self) -> bool:
         return isinstance(self.weight, float) and self.weight > 0
 
     def free(self, point: np.ndarray) -> np.ndarray:
+        if self.holds:
+            return self.finite().free(point) & ~self.held(point.shape)
         free = point != 0
         return free if self._all_kinked else free | (self.weight == 0)
 

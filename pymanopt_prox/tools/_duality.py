@@ -10,6 +10,7 @@ from pymanopt_prox.losses._linear import FittedLoss
 from pymanopt_prox.optimizers import AlternatingNewton
 from pymanopt_prox.problem import CompositeProblem
 from pymanopt_prox.regularizers import L1, Regularizer
+from pymanopt_prox.regularizers._holding import Holding
 
 
 def unit_term(regularizer: Regularizer) -> Regularizer:
@@ -17,6 +18,8 @@ def unit_term(regularizer: Regularizer) -> Regularizer:
     weight = getattr(regularizer, "weight", 1.0)
     if not np.any(weight):
         raise ValueError("regularizer must have a positive weight to scale, such as 1")
+    if isinstance(regularizer, Holding) and np.array_equal(weight, math.inf):
+        return regularizer.finite()
     return regularizer.scaled(1 / weight if isinstance(weight, float) else 1.0)
 
 
