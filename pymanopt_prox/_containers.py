@@ -15,7 +15,17 @@ def is_a(value: object, module: str, *classes: str) -> bool:
 
 def is_lazy(value: object) -> bool:
     """Tell whether ``value`` is a Dask collection."""
-    return "dask" in sys.modules and sys.modules["dask"].is_dask_collection(value)
+    dask = sys.modules.get("dask")
+    return dask is not None and dask.is_dask_collection(value)
+
+
+def holds_lazy(value: object) -> bool:
+    """Tell whether converting ``value``, or nested lists, would run Dask."""
+    if "dask" not in sys.modules or isinstance(value, float | int):
+        return False
+    if isinstance(value, list | tuple):
+        return any(map(holds_lazy, value))
+    return is_lazy(value)
 
 
 def unwrapped(value: object) -> Any:
@@ -70,8 +80,8 @@ def _has_nullable_numbers(table: Any) -> bool:
 
 
 def _missing_objects(array: np.ndarray) -> np.ndarray:
-    if "pandas" in sys.modules:
-        return np.asarray(sys.modules["pandas"].isna(array))
+    if pandas := sys.modules.get("pandas"):
+        return np.asarray(pandas.isna(array))
     missing = [entry is None or entry != entry for entry in array.flat]
     return np.array(missing, dtype=bool).reshape(array.shape)
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from pymanopt.manifolds import Euclidean
 
-from pymanopt_prox import _validation
+from pymanopt_prox import _containers, _validation
 from pymanopt_prox._lazy import shallow_copy
 from pymanopt_prox._smooth import Design, Evaluation
 from pymanopt_prox.losses._entries import Entries
@@ -47,8 +47,8 @@ class MatrixCompletion(FittedLoss):
 
     Args:
         observed: A SciPy sparse matrix, whose stored entries (zeros included) are
-            the observations; or an array with NaN, or a mask, at the missing
-            entries. A row or column may have no observation.
+            the observations; or an array or a table with NaN, NA or a mask at the
+            missing entries. A row or column may have no observation.
     """
 
     design: Sampling
@@ -96,17 +96,13 @@ class MatrixCompletion(FittedLoss):
 
 def _observations(observed: Any) -> scipy.sparse.csr_array:
     """Return a private, sorted CSR matrix of the observed entries."""
-    sparse = scipy.sparse.issparse(observed)
-    if not sparse:
-        missing = np.ma.getmask(observed) if np.ma.isMaskedArray(observed) else False
-        data = observed.data if np.ma.isMaskedArray(observed) else observed
-        observed = _validation.real_array("observed", data, finite=False)
+    observed = _sparse_or_with_nan(observed)
     if len(observed.shape) != 2 or 0 in observed.shape:
         raise ValueError(f"observed must be a matrix, got shape {observed.shape}")
-    if sparse:
+    if scipy.sparse.issparse(observed):
         values, places = _stored(observed)
     else:
-        places = np.nonzero(~(np.isnan(observed) | missing))
+        places = np.nonzero(~np.isnan(observed))
         values = observed[places]
     values = _validation.real_array("observed", values)
     _validation.check_scale("observed", float(np.abs(values).max(initial=0.0)))
@@ -119,6 +115,32 @@ def _observations(observed: Any) -> scipy.sparse.csr_array:
             f"{tuple(pairs[counts > 1][0].tolist())}; keep one value for each"
         )
     return matrix
+
+
+def _sparse_or_with_nan(observed: Any) -> Any:
+    """Return a SciPy sparse matrix, or an array with NaN at the missing entries."""
+    observed = _containers.unwrapped(observed)
+    if _containers.holds_lazy(observed):
+        raise ValueError(
+            "observed is or holds a Dask collection, but MatrixCompletion works in "
+            "memory; call .compute() on it first"
+        )
+    if scipy.sparse.issparse(observed):
+        return observed
+    if (stored := _containers.stored_entries(observed, np.nan)) is not None:
+        known = ~np.isnan(stored.data)
+        places = stored.row[known], stored.col[known]
+        return scipy.sparse.coo_array((stored.data[known], places), stored.shape)
+    # A pydata matrix is read as SciPy's are; a frame's zeros are values like others.
+    pydata = _containers.is_a(observed, "sparse", "SparseArray")
+    if pydata and (stored := _containers.stored_entries(observed, 0.0)) is not None:
+        return stored
+    array = _validation.dense_array("observed", observed)
+    if not np.ma.is_masked(array):
+        return _validation.real_array("observed", array, finite=False)
+    known, filled = ~np.ma.getmaskarray(array), np.full(array.shape, np.nan)
+    filled[known] = _validation.real_array("observed", array[known], finite=False)
+    return filled
 
 
 def _stored(matrix: Any) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:

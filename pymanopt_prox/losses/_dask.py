@@ -10,15 +10,18 @@ import scipy.sparse
 from pymanopt_prox._lazy import shallow_copy
 from pymanopt_prox._smooth import Design
 from pymanopt_prox.losses._designs import Dense, Matrix, Sparse
+from pymanopt_prox.losses._in_memory import in_memory
 
 
 class Distributed(Matrix):
     """A Dask array. Only vectors and small Gram matrices reach the client."""
 
     def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None) -> None:
-        super().__init__(matrix.rechunk({1: -1}), shape)
-        self._blocks = self.matrix.to_delayed().reshape(-1)
-        self._cuts = np.cumsum(self.matrix.chunks[0])[:-1]
+        super().__init__(matrix, shape)
+        # Filtering rows can leave empty chunks.
+        heights, widths = map(np.array, matrix.chunks)
+        self._blocks = matrix.to_delayed()[heights > 0][:, widths > 0].tolist()
+        self._cuts = np.cumsum(heights[heights > 0])[:-1]
         self._columns: np.ndarray | None = None
         # The scheduler's latency makes a factored Hessian pay early.
         self.product_time = 4e7 + 0.3 * self.rows * self.size
@@ -58,13 +61,29 @@ class Distributed(Matrix):
         return np.sum(self._map("gram", weights, by_rows=True), axis=0)
 
 
-def _on_block(block: Any, columns: Any, method: str, argument: Any) -> Any:
-    if scipy.sparse.issparse(block):
-        kind, block = Sparse, scipy.sparse.csc_array(block)
-    else:
-        kind = Dense  # type: ignore[assignment]
+def _on_block(chunks: list[Any], columns: Any, method: str, argument: Any) -> Any:
+    block = _joined(chunks)
     if columns is not None:
         block = block[:, columns]
+    kind = Sparse if scipy.sparse.issparse(block) else Dense
     call = getattr(kind(block.astype(float, copy=False)), method)
     with np.errstate(all="ignore"):
         return call() if argument is None else call(argument)
+
+
+def _joined(chunks: list[Any]) -> Any:
+    """Return a row of chunks as one array or one CSC array.
+
+    Only here is the type of a chunk known: Dask's record of it may be wrong.
+    """
+    parts = [chunk if _is_plain(chunk) else in_memory(chunk).matrix for chunk in chunks]
+    if len(parts) == 1:
+        return parts[0]
+    if any(map(scipy.sparse.issparse, parts)):
+        return scipy.sparse.hstack(list(map(scipy.sparse.csc_array, parts)), "csc")
+    return np.hstack(parts)
+
+
+def _is_plain(chunk: object) -> bool:
+    """Tell whether the conversion to float64 can wait until columns are chosen."""
+    return type(chunk) is np.ndarray and chunk.dtype.kind in "biuf"

@@ -4,48 +4,44 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from pymanopt_prox import _validation
-from pymanopt_prox.losses._designs import Dense, Matrix, Operator, Sparse
+from pymanopt_prox import _containers, _validation
+from pymanopt_prox.losses._designs import Matrix, Operator
+from pymanopt_prox.losses._foreign_operator import ForeignOperator
+from pymanopt_prox.losses._in_memory import check_form, flattened, in_memory
 
 
 def data_matrix(A: Any) -> Matrix:
     """Wrap ``A``. Its entries are checked later, by :func:`column_squares`."""
-    distributed = hasattr(A, "__dask_graph__") and hasattr(A, "chunks")
-    if not (distributed or isinstance(A, LinearOperator) or scipy.sparse.issparse(A)):
-        A = _validation.real_array("A", A, finite=False)
-    if np.dtype(A.dtype).kind == "c":
-        raise ValueError("A is complex; only real numbers are supported")
-    if len(A.shape) < 2 or not all(length > 0 for length in A.shape):
-        raise ValueError(
-            f"A must have a row for each sample and at least one column, got shape "
-            f"{A.shape}"
-        )
-    if isinstance(A, LinearOperator):
-        return Operator(A)
-    shape = tuple(A.shape[1:])
-    if len(shape) > 1:
-        A = A.reshape(A.shape[0], math.prod(shape))
-    if distributed:
+    A = _containers.unwrapped(A)
+    if _containers.is_a(A, "dask.array", "Array"):
         from pymanopt_prox.losses._dask import Distributed
 
-        return Distributed(A, shape)
-    if isinstance(A, np.ndarray):
-        return Dense(A if A.flags.f_contiguous else np.ascontiguousarray(A), shape)
-    # Floats first: small integers would overflow when duplicates are added.
-    A = scipy.sparse.csc_array(A if A.dtype == float else _with_floats(A))
-    if not A.has_canonical_format:
-        A = A.copy()
-        A.sum_duplicates()
-    return Sparse(A, shape)
+        if np.isnan(A.shape).any():
+            raise ValueError(
+                "A is a Dask array with unknown chunk sizes; call "
+                "A.compute_chunk_sizes() first"
+            )
+        return Distributed(*flattened(A))
+    _refuse_gathering(A)
+    if isinstance(A, LinearOperator) or _containers.is_a(A, "pylops", "LinearOperator"):
+        check_form(A)
+        return Operator(A if isinstance(A, LinearOperator) else ForeignOperator(A))
+    return in_memory(A)
 
 
-def _with_floats(A: Any) -> Any:
-    A = A.copy() if A.format in ("csr", "csc", "coo") else A.tocoo(copy=True)
-    A.data = A.data.astype(float)
-    return A
+def _refuse_gathering(A: Any) -> None:
+    if _containers.is_a(A, "dask.dataframe", "DataFrame"):
+        raise ValueError(
+            "A is a Dask DataFrame; pass A.to_dask_array(lengths=True).persist(), "
+            "which stays on the cluster"
+        )
+    if _containers.holds_lazy(A):
+        raise ValueError(
+            "A is or holds a Dask collection that would have to be gathered; make it "
+            "one Dask array (dask.array.stack, from_delayed), or call .compute()"
+        )
 
 
 def checked_squares(data: Matrix, squares: np.ndarray) -> np.ndarray:
@@ -66,19 +62,20 @@ def targets(name: str, value: Any, rows: int, *, tasks: bool = False) -> np.ndar
 
 
 def signs(y: Any, rows: int) -> np.ndarray:
-    """Map two labels of any kind to -1 and +1, the larger to +1."""
-    labels = _one_for_each_row("y", np.asarray(y), rows, tasks=False)
-    named = all(isinstance(label, str | bytes) for label in labels)
-    if not named:
-        labels = _validation.real_array("y", labels)
-    classes = np.unique(labels)
-    if len(classes) == 2:
-        return np.where(labels == classes[1], 1.0, -1.0)
-    if len(classes) == 1 and not named and classes[0] in (-1, 0, 1):
-        return np.full(rows, 1.0 if classes[0] == 1 else -1.0)
+    """Map two labels of any kind to -1 and +1: the larger, or the later, to +1."""
+    classes, codes = _validation.labels("y", y)
+    codes = _one_for_each_row("y", codes, rows, tasks=False)
+    if classes.dtype.kind in "fc":
+        _validation.real_array("y", classes)
+    # An ordered pair of categories tells the sign even if only one of them occurs.
+    used = np.arange(2) if len(classes) == 2 else np.unique(codes)
+    if len(used) == 2:
+        return np.where(codes == used[1], 1.0, -1.0)
+    found = classes[used[:5]].tolist()
+    if found in ([-1], [0], [1]):
+        return np.full(rows, 1.0 if found == [1] else -1.0)
     raise ValueError(
-        f"y must hold two classes (or only +1, or only -1), got {len(classes)}: "
-        f"{classes[:5].tolist()}"
+        f"y must hold two classes (or only +1, or only -1), got {len(used)}: {found}"
     )
 
 

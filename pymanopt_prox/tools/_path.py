@@ -53,7 +53,8 @@ def regularization_path(
     Args:
         smooth: A ready-made loss or a ``pymanopt.Problem``.
         regularizer: The kind of term. A weight that is a number is replaced by
-            each of ``weights``; an array is multiplied by them.
+            each of ``weights``; an array is multiplied by them, and its infinite
+            entries stay infinite.
         weights: The grid, best in decreasing order. By default ``count`` weights,
             evenly spaced in the logarithm from :func:`max_weight` down to
             ``min_ratio`` times that.

@@ -1,0 +1,37 @@
+"""A PyLops operator as one of SciPy's."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from pymanopt_prox._validation import real_array
+
+
+class ForeignOperator(LinearOperator):
+    """Uses products with flat vectors alone.
+
+    PyLops's ``@`` reads a matrix as one image if the shape allows, and reshapes
+    its results.
+    """
+
+    def __init__(self, operator: Any) -> None:
+        super().__init__(float, operator.shape)
+        self._operator = operator
+
+    def _matvec(self, vector: np.ndarray) -> np.ndarray:
+        return _checked(self._operator.matvec(vector.flatten()))
+
+    def _rmatvec(self, vector: np.ndarray) -> np.ndarray:
+        try:
+            return _checked(self._operator.rmatvec(vector.flatten()))
+        except AttributeError as error:
+            # Without an adjoint of its own, PyLops looks for a wrapped operator.
+            if error.name == "Op":
+                raise NotImplementedError from error
+            raise
+
+
+def _checked(product: object) -> np.ndarray:
+    # A copy, since an operator may reuse its buffer for the next column.
+    return real_array("A", product, finite=False).flatten()
