@@ -1,0 +1,190 @@
+"""Subclasses that correct or complete the stock manifolds of Pymanopt 2.2.
+
+None has a constructor or state of its own: see :func:`repaired`. Each transport is
+parallel at least to first order, so that differences of transported gradients give
+the Riemannian Hessian.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from pymanopt import manifolds as stock
+from pymanopt.tools.multi import multihconj, multiherm, multiskewh, multisym
+
+Array = np.ndarray
+
+
+class _TangentByProjection(stock.manifold.Manifold):
+    """The stock alias is bound to the projection of a parent class."""
+
+    def to_tangent_space(self, point: Array, vector: Array) -> Array:
+        return self.projection(point, vector)
+
+
+class _ComplexZero(stock.manifold.Manifold):
+    def zero_vector(self, point: Array) -> Array:
+        return super().zero_vector(point).astype(complex)
+
+
+class Symmetric(_TangentByProjection, stock.Symmetric):
+    pass
+
+
+class SkewSymmetric(_TangentByProjection, stock.SkewSymmetric):
+    pass
+
+
+class SphereSubspaceIntersection(
+    _TangentByProjection, stock.SphereSubspaceIntersection
+):
+    pass
+
+
+class SphereSubspaceComplementIntersection(
+    _TangentByProjection, stock.SphereSubspaceComplementIntersection
+):
+    pass
+
+
+class ComplexGrassmann(_ComplexZero, stock.ComplexGrassmann):
+    def projection(self, point: Array, vector: Array) -> Array:
+        # The stock order of the products forms an n x n matrix.
+        return vector - point @ (multihconj(point) @ vector)
+
+
+class PSDFixedRankComplex(_ComplexZero, stock.PSDFixedRankComplex):
+    pass
+
+
+class ComplexCircle(_ComplexZero, stock.ComplexCircle):
+    def exp(self, point: Array, tangent_vector: Array) -> Array:
+        angles = np.abs(tangent_vector)
+        return point * np.cos(angles) + tangent_vector * np.sinc(angles / np.pi)
+
+
+class Stiefel(stock.Stiefel):
+    def euclidean_to_riemannian_hessian(
+        self,
+        point: Array,
+        euclidean_gradient: Array,
+        euclidean_hessian: Array,
+        tangent_vector: Array,
+    ) -> Array:
+        # The stock conversion forms an n x n matrix.
+        multiplier = multisym(point.swapaxes(-1, -2) @ euclidean_gradient)
+        return self.projection(point, euclidean_hessian - tangent_vector @ multiplier)
+
+
+class _Group(stock.manifold.Manifold):
+    """A tangent vector at ``X`` is the skew matrix ``S`` that stands for ``X S``."""
+
+    def inner_product(
+        self, point: Array, tangent_vector_a: Array, tangent_vector_b: Array
+    ) -> float:
+        return np.vdot(tangent_vector_a, tangent_vector_b).real
+
+    def projection(self, point: Array, vector: Array) -> Array:
+        return multiskewh(multihconj(point) @ vector)
+
+    def transport(
+        self, point_a: Array, point_b: Array, tangent_vector_a: Array
+    ) -> Array:
+        return self.projection(point_b, point_a @ tangent_vector_a)
+
+
+class SpecialOrthogonalGroup(_Group, stock.SpecialOrthogonalGroup):
+    pass
+
+
+class UnitaryGroup(_Group, _ComplexZero, stock.UnitaryGroup):
+    pass
+
+
+class _PositiveDefinite(stock.manifold.Manifold):
+    def transport(
+        self, point_a: Array, point_b: Array, tangent_vector_a: Array
+    ) -> Array:
+        """Return ``E V E*`` with ``E = (B A^-1)^(1/2)``: the parallel transport."""
+        factor = np.linalg.cholesky(point_a)
+        inverse = np.linalg.inv(factor)
+        values, vectors = np.linalg.eigh(inverse @ point_b @ multihconj(inverse))
+        root = (vectors * np.sqrt(values)[..., None, :]) @ multihconj(vectors)
+        carrier = factor @ root @ inverse
+        return multiherm(carrier @ tangent_vector_a @ multihconj(carrier))
+
+
+class SymmetricPositiveDefinite(_PositiveDefinite, stock.SymmetricPositiveDefinite):
+    pass
+
+
+class HermitianPositiveDefinite(_PositiveDefinite, stock.HermitianPositiveDefinite):
+    @property
+    def dim(self) -> int:
+        return self._k * self._n**2
+
+
+class SpecialHermitianPositiveDefinite(
+    _PositiveDefinite, _TangentByProjection, stock.SpecialHermitianPositiveDefinite
+):
+    @property
+    def dim(self) -> int:
+        return self._k * (self._n**2 - 1)
+
+    def euclidean_to_riemannian_hessian(
+        self,
+        point: Array,
+        euclidean_gradient: Array,
+        euclidean_hessian: Array,
+        tangent_vector: Array,
+    ) -> Array:
+        # It is totally geodesic among the positive definite matrices, so their
+        # Hessian needs no term for curvature. The projection symmetrises.
+        product = point @ euclidean_hessian
+        product = product + tangent_vector @ multiherm(euclidean_gradient)
+        return self.projection(point, product @ point)
+
+
+class Positive(stock.Positive):
+    def transport(
+        self, point_a: Array, point_b: Array, tangent_vector_a: Array
+    ) -> Array:
+        return tangent_vector_a * point_b / point_a
+
+
+class PoincareBall(stock.PoincareBall):
+    def transport(
+        self, point_a: Array, point_b: Array, tangent_vector_a: Array
+    ) -> Array:
+        """Return the parallel transport: the gyration ``gyr[b, -a]``, rescaled."""
+        u, v, w = point_b, -point_a, tangent_vector_a
+        uu, uv, vv, uw, vw = (
+            _row_products(*pair) for pair in ((u, u), (u, v), (v, v), (u, w), (v, w))
+        )
+        turn = (vw - uw * vv + 2 * uv * vw) * u - (uw + vw * uu) * v
+        return (w + 2 * turn / (1 + 2 * uv + uu * vv)) * (1 - uu) / (1 - vv)
+
+
+class Elliptope(_TangentByProjection, stock.Elliptope):
+    def projection(self, point: Array, vector: Array) -> Array:
+        # The stock method adds the rotation of the factor that it should remove.
+        vector = vector - point * _row_products(point, vector)
+        product = point.T @ vector
+        rotation = scipy.linalg.solve_continuous_lyapunov(
+            point.T @ point, product - product.T
+        )
+        return vector - point @ rotation
+
+    def exp(self, point: Array, tangent_vector: Array) -> Array:
+        angles = np.linalg.norm(tangent_vector, axis=1, keepdims=True)
+        return point * np.cos(angles) + tangent_vector * np.sinc(angles / np.pi)
+
+
+class Product(stock.Product):
+    def embedding(self, point: Any, tangent_vector: Any) -> list[Any]:
+        parts = zip(self.manifolds, point, tangent_vector, strict=True)
+        return [factor.embedding(base, vector) for factor, base, vector in parts]
+
+
+def _row_products(a: Array, b: Array) -> Array:
+    return np.sum(a * b, axis=-1, keepdims=True)

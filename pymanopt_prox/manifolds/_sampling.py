@@ -1,0 +1,136 @@
+"""Generic points and directions that are the same every time, and their scale."""
+
+import contextlib
+import math
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pymanopt.manifolds import (
+    ComplexEuclidean,
+    Euclidean,
+    FixedRankEmbedded,
+    HermitianPositiveDefinite,
+    PoincareBall,
+    Positive,
+    Product,
+    SkewSymmetric,
+    SpecialHermitianPositiveDefinite,
+    Symmetric,
+    SymmetricPositiveDefinite,
+)
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_prox.manifolds._layout import assemble, leaves
+
+_LINEAR = (Euclidean, ComplexEuclidean, Symmetric, SkewSymmetric)
+# Their edge is infinitely far, so a cost that is finite there levels out towards it.
+_OPEN = (
+    HermitianPositiveDefinite,
+    PoincareBall,
+    Positive,
+    SpecialHermitianPositiveDefinite,
+    SymmetricPositiveDefinite,
+)
+# The longest step on those, in units of their extent.
+MAX_STRIDE = 2.0
+_GLOBAL_GENERATOR = threading.RLock()
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Borrow NumPy's global generator, the only one that a manifold draws from.
+
+    Two borrowers at once would each put back the other's state, hence the lock.
+    """
+    with _GLOBAL_GENERATOR:
+        state = np.random.get_state()  # noqa: NPY002
+        try:
+            np.random.seed(seed)  # noqa: NPY002
+            yield
+        finally:
+            np.random.set_state(state)  # noqa: NPY002
+
+
+def default_point(manifold: Manifold) -> Any:
+    """Return the origin, or else the same "random" point every time."""
+    if isinstance(manifold, Euclidean):
+        return manifold.zero_vector(None)
+    with seeded(0):
+        return manifold.random_point()
+
+
+def extent(manifold: Manifold, point: Any) -> float:
+    """Return the length, in the metric, of a move that is as large as the point."""
+    if isinstance(manifold, Product):
+        return math.hypot(*map(extent, manifold.manifolds, point))
+    if isinstance(manifold, FixedRankEmbedded):
+        return float(np.linalg.norm(point[1]))
+    if isinstance(manifold, PoincareBall):
+        return 1.0  # Its origin is a point like any other.
+    if isinstance(manifold, _LINEAR) or _like_tangent_vectors(manifold, point):
+        return float(manifold.norm(point, point))
+    return 1.0
+
+
+def reach(manifold: Manifold, point: Any, vector: Any) -> float:
+    """Return the multiple of a tangent vector that is as large as the point."""
+    length = float(manifold.norm(point, vector))
+    if length == 0:
+        return math.inf
+    multiple = (extent(manifold, point) or length) / length
+    if isinstance(manifold, Product):
+        # A large linear factor must not send a curved one round and round.
+        for factor, *parts in zip(manifold.manifolds, point, vector, strict=True):
+            if not isinstance(factor, _LINEAR):
+                multiple = min(multiple, reach(factor, *parts))
+    return multiple
+
+
+def restrained(manifold: Manifold, point: Any, step: Any) -> Any:
+    """Shorten a step that could land on a plateau at the manifold's edge."""
+    stride = _stride(manifold, point, step)
+    return MAX_STRIDE / stride * step if stride > MAX_STRIDE else step
+
+
+def _stride(manifold: Manifold, point: Any, step: Any) -> float:
+    if isinstance(manifold, Product):
+        return max(map(_stride, manifold.manifolds, point, step))
+    if not isinstance(manifold, _OPEN):
+        return 0.0
+    return float(manifold.norm(point, step)) / extent(manifold, point)
+
+
+def generic_direction(manifold: Manifold, point: Any, seed: int) -> Any:
+    """Return a tangent vector about as large as the point, or of length 1 at zero."""
+    if isinstance(manifold, Product):
+        parts = [
+            generic_direction(factor, base, seed + 100 * index)
+            for index, (factor, base) in enumerate(
+                zip(manifold.manifolds, point, strict=True)
+            )
+        ]
+        return assemble(manifold.zero_vector(point), leaves(parts))
+    rng = np.random.default_rng(seed)
+    if isinstance(manifold, FixedRankEmbedded):
+        blocks = [rng.uniform(-1, 1, a.shape) for a in manifold.zero_vector(point)]
+        vector = manifold.to_tangent_space(point, blocks)
+    elif _like_tangent_vectors(manifold, point):
+        ambient = rng.uniform(-1, 1, point.shape)
+        if np.iscomplexobj(point):
+            ambient = ambient + 1j * rng.uniform(-1, 1, point.shape)
+        vector = manifold.projection(point, ambient)
+    else:
+        with seeded(seed):
+            vector = manifold.random_tangent_vector(point)
+    length = float(manifold.norm(point, vector))
+    if manifold.dim == 0 or length == 0:
+        return manifold.zero_vector(point)
+    return (extent(manifold, point) or 1.0) / length * vector
+
+
+def _like_tangent_vectors(manifold: Manifold, point: Any) -> bool:
+    return isinstance(point, np.ndarray) and point.shape == getattr(
+        manifold.zero_vector(point), "shape", None
+    )
