@@ -37,6 +37,9 @@ class Acceleration(abc.ABC):
     def __init__(self, optimizer: Optimizer) -> None:
         self._optimizer: Any = shallow_copy(optimizer)
         self._optimizer._verbosity = self._optimizer._log_verbosity = 0
+        # The outer run decides when to stop, and each adapter how long a step is.
+        self._optimizer._max_time = self._optimizer._max_cost_evaluations = math.inf
+        self._optimizer._min_gradient_norm = self._optimizer._min_step_size = 0.0
         self.took_full_step = True
         self._record: dict[str, float] = {}
 
@@ -166,13 +169,12 @@ class FirstOrder(Acceleration):
 
     def __init__(self, optimizer: Optimizer) -> None:
         super().__init__(optimizer)
-        self._iterations = min(self._optimizer._max_iterations, self.MAX_ITERATIONS)
         self._searcher = getattr(optimizer, "_line_searcher", None)
 
     def step(self, problem: pymanopt.Problem, point: Any, hints: Hints) -> Any:
         optimizer = self._optimizer
         slope = problem.manifold.norm(point, problem.riemannian_gradient(point))
-        iterations = self._iterations if hints.persist else 1
+        iterations = self.MAX_ITERATIONS if hints.persist else 1
         # ConjugateGradient counts its start as an iteration.
         optimizer._max_iterations = iterations + isinstance(
             optimizer, ConjugateGradient
