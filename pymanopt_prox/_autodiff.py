@@ -1,22 +1,63 @@
 """Derivatives that the user did not write: by autograd or finite differences."""
 
-import contextlib
-import warnings
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import autograd
+import autograd.numpy as anp
 import numpy as np
+from autograd.extend import defvjp, primitive, vspace
 
 from pymanopt_prox._linalg import EPSILON, norm
 
+# Autograd numbers nested traces with one counter for the whole process. If another
+# thread moves it, two levels share a number and second derivatives come out wrong.
+_TRACING = threading.RLock()
 
-@contextlib.contextmanager
-def constants_allowed() -> Iterator[None]:
-    """Silence autograd's warning about a derivative that is rightly zero."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Output seems independent of input")
-        yield
+# A probe that leaves the function's domain is shortened by these factors in turn.
+RETREATS = (1.0, 1e-3, 1e-6)
+
+
+@primitive
+def _tied(value: Any, anchor: Any) -> Any:
+    """Return ``value`` as a function of ``anchor``: autograd warns of a constant."""
+    return value
+
+
+defvjp(
+    _tied,
+    lambda answer, value, anchor: lambda slope: slope,
+    lambda answer, value, anchor: lambda slope: vspace(anchor).zeros(),
+)
+
+
+def _gradient(function: Callable[[Any], Any], argument: Any) -> Any:
+    with _TRACING:
+        return autograd.grad(lambda x: _tied(function(x) + 0.0, x))(argument)
+
+
+def _partials(function: Callable[..., Any], arrays: Sequence[Any]) -> Sequence[Any]:
+    if len(arrays) == 1:  # Tracing a tuple takes longer.
+        return [_gradient(function, arrays[0])]
+    return _gradient(lambda parts: function(*parts), arrays)
+
+
+def partial_gradients(function: Callable[..., Any], *arrays: Any) -> list[Any]:
+    """Return the gradient in each argument, real or complex, by autograd."""
+    return [np.conj(partial) for partial in _partials(function, arrays)]
+
+
+def partial_hessians(function: Callable[..., Any], *arrays: Any) -> list[Any]:
+    """Return a Hessian product; ``arrays`` are the arguments, then their velocities."""
+    count = len(arrays) // 2
+
+    def slope(*arguments: Any) -> Any:
+        partials = _partials(function, arguments)
+        terms = [anp.sum(partials[i] * arrays[count + i]) for i in range(count)]
+        return anp.real(sum(terms[1:], terms[0]))
+
+    return partial_gradients(slope, *arrays[:count])
 
 
 def automatic_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -24,8 +65,7 @@ def automatic_gradient(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def gradient(point: np.ndarray) -> np.ndarray:
         try:
-            with constants_allowed():
-                return autograd.grad(lambda x: function(x) + 0.0)(point)
+            return _gradient(function, point)
         except (TypeError, AttributeError, ValueError) as error:
             raise TypeError(
                 "autograd cannot differentiate the regularizer's value; write it "
@@ -58,11 +98,25 @@ def difference(
     length = norm(vector)
     if length == 0:
         return np.zeros_like(vector)
-    step = EPSILON ** (1 / 3) * (norm(point) or length) / length
-    for _ in range(3):
-        change = gradient_after(step * vector) - gradient_after(-step * vector)
-        product = change / (2 * step)
-        if np.isfinite(product).all():
+    return central_difference(
+        lambda step: gradient_after(step * vector),
+        difference_step(EPSILON) * (norm(point) or length) / length,
+        lambda product: bool(np.isfinite(product).all()),
+    )
+
+
+def difference_step(precision: float) -> float:
+    """Return the relative step that balances rounding against truncation."""
+    return precision ** (1 / 3)
+
+
+def central_difference(
+    curve: Callable[[float], Any], step: float, finite: Callable[[Any], bool]
+) -> Any:
+    """Differentiate a curve of vectors at 0, staying where it is finite."""
+    for retreat in RETREATS:
+        length = retreat * step
+        slope = (curve(length) - curve(-length)) / (2 * length)
+        if finite(slope):
             break
-        step *= 1e-3  # The probe left the function's domain.
-    return product
+    return slope

@@ -114,6 +114,8 @@ class Outer(abc.ABC):
     gradient: Any
     # The relative rounding error of the value.
     precision = EPSILON
+    # What a user's function raised here, which puts the argument outside the domain.
+    failure: Exception | None = None
 
     @abc.abstractmethod
     def hessian(self, vector: np.ndarray) -> np.ndarray:
@@ -177,6 +179,10 @@ class Loss(abc.ABC):
     def gradient_is_wrong(self, evaluation: "Evaluation") -> tuple[bool, int]:
         """Tell whether the gradient contradicts the values, and how many it took."""
         return False, 0
+
+    def precision_near(self, evaluation: "Evaluation") -> float:
+        """Return the epsilon of the arithmetic inside ``f``, float32's or float64's."""
+        return EPSILON
 
     def for_term(self, regularizer: Any) -> "Loss":
         """Return the loss in the form that suits this regularizer's points."""

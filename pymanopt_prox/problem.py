@@ -10,6 +10,7 @@ from pymanopt_prox._objective import Budget, Objective
 from pymanopt_prox._restriction import Restriction
 from pymanopt_prox._smooth import Loss
 from pymanopt_prox.losses._user import UserLoss
+from pymanopt_prox.manifolds._repaired import own_geometry
 from pymanopt_prox.regularizers._base import Regularizer
 from pymanopt_prox.regularizers._curved import constrain
 from pymanopt_prox.regularizers._curved_base import Constrained, CurvedSupport
@@ -40,6 +41,12 @@ class CompositeProblem:
                 f"{regularizer!r}"
             )
         _refuse_overrides(regularizer)
+        if method := own_geometry(smooth.manifold):
+            raise ValueError(
+                f"the manifold of smooth, a {type(smooth.manifold).__name__}, has its "
+                f"own metric or geometry (see its {method}), but a prox is taken in "
+                "the Euclidean metric; write smooth on the stock manifold"
+            )
         self._smooth = smooth
         self._regularizer = regularizer
         # The term includes the constraint of a curved manifold.
@@ -66,8 +73,8 @@ class CompositeProblem:
         with np.errstate(over="ignore", under="ignore"):
             smooth = self._loss.at(point)
             value = smooth.value
-            if (failure := getattr(smooth.outer, "failure", None)) is not None:
-                raise failure
+            if smooth.outer.failure is not None:
+                raise smooth.outer.failure
             return value + self._regularizer.evaluate(point)
 
     def restrict(self, structure: Structure) -> pymanopt.Problem:

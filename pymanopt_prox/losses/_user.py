@@ -5,18 +5,17 @@ from typing import Any
 
 import numpy as np
 import pymanopt
-from pymanopt.autodiff import Function
-from pymanopt.manifolds import Euclidean, Stiefel
+from pymanopt.manifolds import Euclidean
 
-from pymanopt_prox._autodiff import constants_allowed, difference
-from pymanopt_prox._lazy import lazy
-from pymanopt_prox._linalg import inner, magnitude
-from pymanopt_prox._smooth import Design, Evaluation, Loss, Outer
-from pymanopt_prox._status import Stop
-from pymanopt_prox._validation import real_array
+from pymanopt_prox._linalg import magnitude
+from pymanopt_prox._smooth import Design, Evaluation, Loss
+from pymanopt_prox.losses._cost import CostAt, UserCost
+from pymanopt_prox.losses._functions import conform, is_finite
+from pymanopt_prox.losses._gradient_check import VALUES_PER_DIRECTION, contradicts
+from pymanopt_prox.manifolds._sampling import generic_direction, reach
 
-# Errors that say nothing about the point at which a function was called.
-NOT_THE_DOMAIN = (Stop, MemoryError, NameError, ImportError)
+# Relative steps for a rough Hessian product; the second is for a narrow domain.
+ROUGH_STEPS = (1e-4, 1e-8)
 
 
 class Identity(Design):
@@ -35,34 +34,34 @@ class UserLoss(Loss):
 
     On a curved manifold those are the Euclidean derivatives of the cost
     extended to be constant along normals, as far as any submanifold can tell.
+
+    Args:
+        problem: On any manifold; but :meth:`gradient_terms` and :meth:`curvature`
+            need points that are real arrays.
+        point: Any of its points. Those of a composite problem need none.
     """
 
     def __init__(self, problem: pymanopt.Problem, point: Any = None) -> None:
-        self.problem = problem
-        self.manifold = problem.manifold
-        self.design = Identity(self.manifold.zero_vector(point).shape)
+        self._cost = UserCost(problem)
+        self.manifold = self._cost.manifold
+        self._template = self.manifold.zero_vector(None) if point is None else point
+        self.design = Identity(getattr(self._template, "shape", ()))
         # The curved manifolds of composite problems are compact.
         self.bounded_below = not isinstance(self.manifold, Euclidean)
-        # Pymanopt has no public way to tell which derivatives it was given.
-        self.given = {
-            name
-            for kind in ("euclidean", "riemannian")
-            for name in (f"{kind}_gradient", f"{kind}_hessian")
-            if isinstance(
-                getattr(getattr(problem, f"_{name}"), "__wrapped__", None), Function
-            )
-        }
-        if "riemannian_gradient" not in self.given:
-            try:
-                problem.euclidean_gradient  # noqa: B018
-            except NotImplementedError:
-                raise ValueError(
-                    "smooth has no gradient: give its pymanopt.Problem one, or write "
-                    "the cost for an autodiff backend"
-                ) from None
 
-    def outer(self, argument: np.ndarray) -> "CostAt":
-        return CostAt(self, argument)
+    def outer(self, argument: Any) -> CostAt:
+        return CostAt(self._cost, argument)
+
+    def as_point(self, name: str, value: Any) -> Any:
+        point = conform(f"{name} has", value, self._template)
+        if not is_finite(point):
+            raise ValueError(f"{name} contains NaN or infinite values")
+        return point
+
+    def precision_near(self, evaluation: Evaluation) -> float:
+        at = _cost_at(evaluation)
+        at.gradient  # noqa: B018  (its type may tell)
+        return at.precision
 
     def _direction(
         self, point: np.ndarray, seed: int = 0, sizes: Any = None
@@ -76,17 +75,17 @@ class UserLoss(Loss):
             )
         return self.manifold.projection(point, magnitude(point) * factors)
 
-    def _gradient_change(self, at: Outer, direction: np.ndarray) -> np.ndarray:
+    def _gradient_change(self, at: CostAt, direction: np.ndarray) -> np.ndarray:
         """Return the absolute Hessian product, by a one-sided difference."""
-        for step in (1e-4, 1e-8):
-            moved = self.outer(self.manifold.retraction(at.argument, step * direction))
+        for step in ROUGH_STEPS:
+            moved = at.moved(step * direction)
             change = np.abs(moved.gradient - at.gradient) / step
             if np.isfinite(change).all():
                 return change
         return np.zeros(direction.shape)
 
     def gradient_terms(self, evaluation: Evaluation) -> Any:
-        at = evaluation.outer
+        at = _cost_at(evaluation)
         point = at.argument
         direction = self._direction(point)
         if not direction.any():
@@ -104,7 +103,7 @@ class UserLoss(Loss):
         return np.where(terms > 0, terms, largest)
 
     def curvature(self, evaluation: Evaluation) -> float:
-        at = evaluation.outer
+        at = _cost_at(evaluation)
         if slope := magnitude(at.gradient):
             length = magnitude(at.argument) or abs(at.value) / slope or 1.0
             direction = -length * (at.gradient / slope)
@@ -117,142 +116,45 @@ class UserLoss(Loss):
         return change / length or 1.0
 
     def gradient_is_wrong(self, evaluation: Evaluation) -> tuple[bool, int]:
-        if not self.given & {"euclidean_gradient", "riemannian_gradient"}:
+        if not any(name.endswith("gradient") for name in self._cost.given):
             return False, 0
+        at = _cost_at(evaluation)
+        flat = isinstance(self.manifold, Euclidean)
+        probes = self._flat_probes(evaluation) if flat else self._curved_probes(at)
+        for count, (direction, terms) in enumerate(probes, start=1):
+            if contradicts(at, direction, terms):
+                return True, VALUES_PER_DIRECTION * count
+        return False, VALUES_PER_DIRECTION * len(probes)
+
+    def _flat_probes(self, evaluation: Evaluation) -> list[tuple[Any, float]]:
+        """Return directions, each with the size of what cancels in its slope."""
         at = evaluation.outer
         point, slope = at.argument, magnitude(at.gradient)
         # The second direction also moves the entries that are zero.
         everywhere = np.full(point.shape, magnitude(point) or 1.0)
         directions = [self._direction(point, 1), self._direction(point, 2, everywhere)]
         if slope > 0:
-            lengths = {magnitude(point)} - {0}
-            if isinstance(self.manifold, Euclidean) and at.value:
-                # Near zero the point gives no length, but the cost does.
-                lengths.add(abs(at.value) / slope)
+            # Near zero the point gives no length, but the cost does.
+            lengths = {magnitude(point), abs(at.value) / slope} - {0}
             directions += [
                 -length * (at.gradient / slope) for length in sorted(lengths)
             ]
-        terms = float(np.max(self.gradient_terms(evaluation)))
-        for count, direction in enumerate(directions, start=1):
-            if self._contradicts(at, direction, terms):
-                return True, 6 * count
-        return False, 6 * len(directions)
+        terms = np.full(point.shape, np.max(self.gradient_terms(evaluation)))
+        return [
+            (direction, self.manifold.inner_product(point, terms, np.abs(direction)))
+            for direction in directions
+        ]
 
-    def _contradicts(self, at: Outer, direction: np.ndarray, terms: float) -> bool:
-        """Tell whether differences at three lengths agree on another slope."""
-        slopes = []
-        for step in (1e-3, 1e-4, 1e-5):
-            ahead, behind = (
-                self.outer(self.manifold.retraction(at.argument, t * direction)).value
-                for t in (step, -step)
-            )
-            slopes.append((ahead - behind) / (2 * step))
-        claimed = inner(at.gradient, direction)
-        bend = abs(ahead + behind - 2 * at.value) / step
-        if ahead == behind == at.value:
-            return False  # The cost is too coarse to show a slope.
-        rounding = (
-            1e6 * at.precision * (abs(at.value) + terms * np.abs(direction).sum())
-        )
-        doubt = 10 * np.ptp(slopes) + bend + rounding + 1e-4 * abs(claimed)
-        return abs(slopes[1] - claimed) > doubt
+    def _curved_probes(self, at: CostAt) -> list[tuple[Any, float]]:
+        """As :meth:`_flat_probes`, with nothing but the manifold's own operations."""
+        manifold, point = self.manifold, at.argument
+        directions = [generic_direction(manifold, point, seed) for seed in (1, 2)]
+        if (multiple := reach(manifold, point, at.gradient)) < math.inf:
+            directions.append(-multiple * at.gradient)
+        terms = at.gradient_terms()
+        return [(d, terms * float(manifold.norm(point, d))) for d in directions]
 
 
-class CostAt(Outer):
-    """The user's cost at one point. Each derivative is computed once.
-
-    Attributes:
-        failure: What the cost or its gradient raised, if either did. The point then
-            counts as outside the domain, and that part reads as NaN.
-    """
-
-    failure: Exception | None = None
-
-    def __init__(self, loss: UserLoss, argument: np.ndarray) -> None:
-        self._loss = loss
-        self._problem = loss.problem
-        self.argument = argument
-
-    def _note_precision(self, result: Any) -> None:
-        if getattr(result, "dtype", None) == np.float32:
-            self.precision = float(np.finfo(np.float32).eps)
-
-    def _call(self, name: str, *vectors: np.ndarray) -> np.ndarray:
-        try:
-            with constants_allowed():
-                result = getattr(self._problem, name)(self.argument, *vectors)
-        except NOT_THE_DOMAIN:
-            raise
-        except Exception as error:
-            if vectors and self.failure is None:
-                raise
-            self.failure = self.failure or error
-            return np.full(self.argument.shape, math.nan)
-        self._note_precision(result)
-        # A copy, since the user's function may reuse its buffer.
-        result = np.array(real_array(f"smooth.{name}", result, finite=False), order="C")
-        if result.shape != self.argument.shape:
-            raise ValueError(
-                f"smooth.{name} returned shape {result.shape} for a point of shape "
-                f"{self.argument.shape}"
-            )
-        return result
-
-    @lazy
-    def value(self) -> float:  # type: ignore[override]
-        try:
-            cost = self._problem.cost(self.argument)
-        except NOT_THE_DOMAIN:
-            raise
-        except Exception as error:
-            self.failure = self.failure or error
-            return math.nan
-        self._note_precision(cost)
-        cost = real_array("smooth.cost", cost, finite=False)
-        if cost.size != 1:
-            raise ValueError(f"smooth.cost returned shape {cost.shape}, not a number")
-        return cost.item()
-
-    @lazy
-    def _euclidean_gradient(self) -> np.ndarray:
-        flat = isinstance(self._problem.manifold, Euclidean)
-        if flat and "riemannian_gradient" in self._loss.given:
-            return self.gradient
-        return self._call("euclidean_gradient")
-
-    @lazy
-    def gradient(self) -> np.ndarray:  # type: ignore[override]
-        if "riemannian_gradient" in self._loss.given:
-            return self._call("riemannian_gradient")
-        return self._problem.manifold.euclidean_to_riemannian_gradient(
-            self.argument, self._euclidean_gradient
-        )
-
-    @lazy
-    def _multiplier(self) -> np.ndarray:
-        product = self.argument.swapaxes(-1, -2) @ self._euclidean_gradient
-        return (product + product.swapaxes(-1, -2)) / 2
-
-    def hessian(self, vector: np.ndarray) -> np.ndarray:
-        manifold, point = self._problem.manifold, self.argument
-        if "riemannian_hessian" in self._loss.given:
-            return self._call("riemannian_hessian", vector)
-        try:
-            product = self._call("euclidean_hessian", vector)
-            if isinstance(manifold, Stiefel):
-                # Pymanopt's own conversion forms an n x n matrix.
-                return manifold.projection(point, product - vector @ self._multiplier)
-            return manifold.euclidean_to_riemannian_hessian(
-                point, self._euclidean_gradient, product, vector
-            )
-        except RuntimeError as error:
-            # NumPy has no derivatives; PyTorch refuses those of a linear cost.
-            refused = "does not require grad" in str(error)
-            if not (refused or isinstance(error, NotImplementedError)):
-                raise
-
-        def gradient_after(step: np.ndarray) -> np.ndarray:
-            moved = manifold.retraction(point, step)
-            return manifold.transport(moved, point, self._loss.outer(moved).gradient)
-
-        return difference(gradient_after, point, vector)
+def _cost_at(evaluation: Evaluation) -> CostAt:
+    assert isinstance(evaluation.outer, CostAt)
+    return evaluation.outer

@@ -9,6 +9,7 @@ from pymanopt_prox import _validation
 from pymanopt_prox.optimizers._driver import Callback, DrivenOptimizer
 from pymanopt_prox.optimizers._result import Result, State
 from pymanopt_prox.optimizers._run import CompositeRun
+from pymanopt_prox.optimizers._tolerance import TOLERANCE, Default
 from pymanopt_prox.problem import CompositeProblem
 
 
@@ -17,7 +18,8 @@ class CompositeOptimizer(DrivenOptimizer):
 
     Args:
         step_size: The size of the proximal step, or ``None`` to backtrack.
-        tolerance: The bound on the relative residual that means convergence.
+        tolerance: The bound on the relative residual that means convergence. Only
+            the default is raised for a cost that computes in float32.
         callback: Called with a :class:`State` after each iteration; returning
             ``True`` stops the run.
         max_time: In seconds.
@@ -38,7 +40,7 @@ class CompositeOptimizer(DrivenOptimizer):
         self,
         *,
         step_size: float | None = None,
-        tolerance: float = 1e-8,
+        tolerance: float = TOLERANCE,
         callback: Callback | None = None,
         max_time: float = 1000,
         max_iterations: int = 100_000,
@@ -53,8 +55,10 @@ class CompositeOptimizer(DrivenOptimizer):
                     f"{name} does not apply to a nonsmooth problem; use tolerance"
                 )
             raise TypeError(f"{self} got an unexpected keyword argument {name!r}")
+        if not isinstance(tolerance, Default):
+            tolerance = _validation.scalar("tolerance", tolerance)
         super().__init__(
-            _validation.scalar("tolerance", tolerance),
+            tolerance,
             callback,
             max_time=max_time,
             max_iterations=max_iterations,
@@ -91,7 +95,7 @@ class CompositeOptimizer(DrivenOptimizer):
             step_growth=self._step_growth,
             scaled_steps=self._scaled_steps and self._step_size is None,
         )
-        parameters = {"step_size": self._step_size, "tolerance": self._tolerance}
+        parameters = {"step_size": self._step_size, "tolerance": float(self._tolerance)}
         return self._drive(run, budget, parameters)
 
     def _check(self, problem: CompositeProblem) -> None:

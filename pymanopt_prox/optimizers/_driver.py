@@ -14,6 +14,7 @@ from pymanopt_prox import _validation
 from pymanopt_prox._objective import Budget
 from pymanopt_prox._status import Status, Stop
 from pymanopt_prox.optimizers._result import Result, State
+from pymanopt_prox.optimizers._tolerance import remark
 
 Callback = Callable[[State], bool | None]
 
@@ -23,6 +24,8 @@ COST_ROUNDING = 1e-14
 
 class Run(Protocol):
     """One run of an algorithm."""
+
+    tolerance: float
 
     def states(self) -> Iterator[State]:
         """Yield the start and then the end of each iteration, for ever."""
@@ -62,7 +65,7 @@ class DrivenOptimizer(Optimizer):
                     record.add(state)
                     with np.errstate(**callers_errors):
                         halted = state.iteration > 0 and self._show(state, printer)
-                    if status := self._verdict(state, record, budget, halted):
+                    if status := self._verdict(run, state, record, budget, halted):
                         break
             except Stop as stop:
                 status = stop.status
@@ -78,7 +81,7 @@ class DrivenOptimizer(Optimizer):
         elapsed = time.time() - budget.start_time
         sentence = (
             f"Terminated after {record.last.iteration} iterations, {elapsed:.2f} "
-            f"seconds. {status.value}"
+            f"seconds. {status.value}{remark(self._tolerance, run.tolerance)}"
         )
         if self._verbosity >= 1:
             print(sentence, end="\n\n")
@@ -101,11 +104,11 @@ class DrivenOptimizer(Optimizer):
         )
 
     def _verdict(
-        self, state: State, record: "_Record", budget: Budget, halted: bool
+        self, run: Run, state: State, record: "_Record", budget: Budget, halted: bool
     ) -> Status | None:
         if not math.isfinite(state.cost) or math.isnan(state.residual):
             return Status.NOT_FINITE
-        if state._conclusive and state.residual <= self._tolerance:
+        if state._conclusive and state.residual <= run.tolerance:
             return Status.CONVERGED
         if halted:
             return Status.CALLBACK

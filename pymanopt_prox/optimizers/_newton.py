@@ -7,11 +7,13 @@ import pymanopt
 
 from pymanopt_prox import _validation
 from pymanopt_prox._lazy import shallow_copy
+from pymanopt_prox.manifolds._sampling import restrained
 from pymanopt_prox.optimizers._direction import newton_direction
 from pymanopt_prox.optimizers._driver import Callback, DrivenOptimizer
 from pymanopt_prox.optimizers._line_search import Hints, armijo_search
 from pymanopt_prox.optimizers._result import Result, State
 from pymanopt_prox.optimizers._smooth_run import SmoothRun
+from pymanopt_prox.optimizers._tolerance import MIN_GRADIENT_NORM
 
 
 class Newton(DrivenOptimizer):
@@ -29,7 +31,8 @@ class Newton(DrivenOptimizer):
             ``True`` stops the run.
 
     The other arguments are Pymanopt's. A run has converged when the norm of the
-    gradient is at most ``min_gradient_norm``.
+    gradient is at most ``min_gradient_norm``. For a cost that computes in float32
+    its default is raised to the rounding error of the gradient.
     """
 
     # Conjugate gradients stop at a Rayleigh quotient below this.
@@ -43,7 +46,7 @@ class Newton(DrivenOptimizer):
         callback: Callback | None = None,
         max_time: float = 1000,
         max_iterations: int = 1000,
-        min_gradient_norm: float = 1e-6,
+        min_gradient_norm: float = MIN_GRADIENT_NORM,
         min_step_size: float = 0.0,
         max_cost_evaluations: float = math.inf,
         verbosity: int = 2,
@@ -73,8 +76,15 @@ class Newton(DrivenOptimizer):
             )
         budget = self._budget()
         own = shallow_copy(self)
-        own._manifold_dimension = int(problem.manifold.dim)
-        run = SmoothRun(problem, initial_point, budget, own._step, self._min_step_size)
+        run = SmoothRun(
+            problem,
+            initial_point,
+            budget,
+            own._step,
+            self._tolerance,
+            self._min_step_size,
+        )
+        own._manifold_dimension = int(run.manifold.dim)
         parameters = {"max_inner_iterations": self._max_inner_iterations}
         return own._drive(run, budget, parameters)
 
@@ -101,6 +111,7 @@ class Newton(DrivenOptimizer):
             int(limit),
             self._min_curvature,
         )
+        direction = restrained(manifold, point, direction)
 
         def trial(length: float) -> tuple[Any, float]:
             moved = manifold.retraction(point, length * direction)

@@ -19,6 +19,7 @@ from pymanopt_prox.optimizers._diagnosis import (
 from pymanopt_prox.optimizers._proximal_step import ProximalStep
 from pymanopt_prox.optimizers._result import State
 from pymanopt_prox.optimizers._stationarity import Stationarity
+from pymanopt_prox.optimizers._tolerance import Attainable
 from pymanopt_prox.problem import CompositeProblem
 
 
@@ -69,13 +70,19 @@ class CompositeRun:
     def states(self) -> Iterator[State]:
         self.start = start = self._feasible_start()
         if not (start.usable and math.isfinite(start.cost)):
+            if start.smooth.outer.failure is not None:
+                raise start.smooth.outer.failure
             yield self._state(start, math.nan, math.nan, None)
+        precision = start.smooth.loss.precision_near(start.smooth)
+        attainable = Attainable(self.tolerance, precision)
+        self.tolerance = attainable.tolerance
         self.proximal_step = ProximalStep(start, *self._steps)
         self.stationarity = Stationarity(start, self.tolerance)
         yield self.report(start)
         for state in self._algorithm(self):
             self._first = self._first or state._iterate
             yield state
+            self.tolerance = attainable.after(state._true_cost)
             if state._true_cost < -1e200 or self._largest_size > 1e140:
                 raise Stop(Status.UNBOUNDED)
             if state.iteration in CHECKPOINTS and (fault := self._fault(state)):

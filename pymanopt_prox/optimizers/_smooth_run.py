@@ -1,20 +1,28 @@
 """One run of a Newton method on a plain ``pymanopt.Problem``."""
 
-import copy
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pymanopt
-from pymanopt.manifolds import Euclidean
 
 from pymanopt_prox._linalg import EPSILON
 from pymanopt_prox._objective import Budget
 from pymanopt_prox._status import Status, Stop
+from pymanopt_prox.losses._cost import CostAt
+from pymanopt_prox.losses._functions import conform, is_finite
 from pymanopt_prox.losses._user import UserLoss
+from pymanopt_prox.manifolds._repaired import repaired
+from pymanopt_prox.manifolds._sampling import default_point
 from pymanopt_prox.optimizers._line_search import Hints
 from pymanopt_prox.optimizers._result import State
+from pymanopt_prox.optimizers._tolerance import Default
+
+# The rounding error of a cost, in units of its last place.
+ROUNDING = 100
+# That of a gradient, in units of the last place of the terms that cancel in it.
+GRADIENT_ROUNDING = 30
 
 Step = Callable[[Any, Any, Hints], tuple[Any, Any, float]]
 
@@ -28,71 +36,91 @@ class SmoothRun:
         initial_point: Any,
         budget: Budget,
         step: Step,
+        tolerance: float,
         min_step_size: float,
     ) -> None:
-        self.manifold = problem.manifold
-        self.preconditioner = problem.preconditioner
-        self._problem = problem
+        self._start = default_point(repaired(problem.manifold))
+        self._loss = UserLoss(problem, self._start)
+        if initial_point is not None:
+            self._start = self._loss.as_point("initial_point", initial_point)
+        self.manifold = self._loss.manifold
+        self._precondition = problem.preconditioner
         self._budget = budget
         self._step = step
+        self.tolerance = self._asked = tolerance
+        self._max_terms: float | None = None
         self._min_step_size = min_step_size
-        self._start = sample = _default_point(self.manifold)
-        # Where points are real arrays, the adapter checks input and output, caches
-        # the Euclidean gradient, and makes up for a missing Hessian.
-        self._loss = None
-        if isinstance(sample, np.ndarray) and np.isrealobj(sample):
-            self._loss = UserLoss(problem, sample)
-        if initial_point is not None and self._loss is not None:
-            self._start = self._loss.as_point("initial_point", initial_point)
-        elif initial_point is not None:
-            self._start = copy.deepcopy(initial_point)
-        self._recent: list[tuple[Any, dict[str, Any]]] = []
+        self._current = self._trial = self._loss.outer(self._start)
+        self._rounding = 0.0
 
-    def _known(self, point: Any) -> dict[str, Any]:
-        for other, known in self._recent:
-            if other is point:
-                return known
-        known = {} if self._loss is None else {"at": self._loss.outer(point)}
-        self._recent = [(point, known), *self._recent[:1]]
-        return known
+    def _at(self, point: Any) -> CostAt:
+        """Return the evaluation at the iterate or at a trial point, counted once."""
+        if point is self._current.argument:
+            return self._current
+        if point is not self._trial.argument:
+            self._budget.check()
+            self._budget.counts.smooth_evaluations += 1
+            self._trial = self._loss.outer(point)
+        return self._trial
+
+    def _slope(self, at: CostAt) -> float:
+        if not is_finite(at.gradient):
+            return math.nan
+        try:
+            return float(self.manifold.norm(at.argument, at.gradient))
+        except np.linalg.LinAlgError:  # The point has been rounded off the manifold.
+            return math.nan
 
     def cost(self, point: Any) -> float:
-        known = self._known(point)
-        if "cost" not in known:
-            if point is not self._start:
-                self._budget.check()
-            self._budget.counts.smooth_evaluations += 1
-            at = known.get("at")
-            known["cost"] = at.value if at else float(self._problem.cost(point))
-        return known["cost"]
+        at = self._at(point)
+        # A trial point that may be accepted must also allow the next step.
+        tempting = -math.inf < at.value <= self._current.value + self._rounding
+        if at is not self._current and tempting and not self._slope(at) < math.inf:
+            return math.nan
+        return at.value
 
     def riemannian_gradient(self, point: Any) -> Any:
-        known = self._known(point)
-        if "gradient" not in known:
-            at = known.get("at")
-            known["gradient"] = (
-                at.gradient if at else self._problem.riemannian_gradient(point)
-            )
-        return known["gradient"]
+        return self._at(point).gradient
 
     def riemannian_hessian(self, point: Any, vector: Any) -> Any:
         self._budget.check()
         self._budget.counts.hessian_products += 1
-        if at := self._known(point).get("at"):
-            return at.hessian(vector)
-        return self._problem.riemannian_hessian(point, vector)
+        return self._at(point).hessian(vector)
+
+    def preconditioner(self, point: Any, vector: Any) -> Any:
+        result = self._precondition(point, vector)
+        if result is not vector:
+            result = conform("problem.preconditioner returned", result, vector)
+        # Near a solution, conjugate gradients would chase rounding errors along the
+        # normals, where there is no curvature.
+        try:
+            return self.manifold.to_tangent_space(point, result)
+        except NotImplementedError:
+            return result
+
+    def _renew_tolerance(self, at: CostAt, slope: float) -> None:
+        """Raise the default to the rounding error of a float32 gradient."""
+        if not isinstance(self._asked, Default) or at.precision == EPSILON:
+            return
+        terms = at.gradient_terms()
+        # A run that escapes to infinity must not raise the tolerance until it passes.
+        self._max_terms = self._max_terms or max(terms, slope)
+        noise = GRADIENT_ROUNDING * at.precision * min(terms, self._max_terms)
+        self.tolerance = max(self._asked, noise)
 
     def states(self) -> Iterator[State]:
         counts = self._budget.counts
+        counts.smooth_evaluations += 1
         point, length, step_size = self._start, None, None
         while True:
-            cost = self.cost(point)
+            self._current = at = self._at(point)
+            cost, slope = at.value, self._slope(at)
+            if point is self._start and at.failure is not None:
+                raise at.failure
+            if math.isfinite(cost + slope):
+                self._renew_tolerance(at, slope)
             if cost < -1e200:
                 self._budget.verdict = Status.UNBOUNDED
-            slope = float(self.manifold.norm(point, self.riemannian_gradient(point)))
-            at = self._known(point).get("at")
-            if point is self._start and at and at.failure is not None:
-                raise at.failure
             residual = slope if math.isfinite(slope) else math.nan
             yield State(
                 counts.manifold_steps,
@@ -107,7 +135,8 @@ class SmoothRun:
             )
             if step_size is not None and step_size < self._min_step_size:
                 raise Stop(Status.MIN_STEP_SIZE)
-            hints = Hints(100 * EPSILON * abs(cost), 1.0, slope)
+            self._rounding = ROUNDING * at.precision * abs(cost)
+            hints = Hints(self._rounding, 1.0, slope)
             end, direction, length = self._step(self, point, hints)
             if length == 0:
                 raise Stop(Status.STALLED)
@@ -116,22 +145,13 @@ class SmoothRun:
             point = end
 
     def conclude(self, best: State, status: Status) -> tuple[State, Status]:
-        if self._loss is not None and status in (Status.CONVERGED, Status.STALLED):
-            wrong, calls = self._loss.gradient_is_wrong(self._loss.at(best.point))
+        if status in (Status.CONVERGED, Status.STALLED):
+            at = self._current
+            if best.point is not at.argument:
+                at = self._loss.outer(best.point)
+                vars(at)["value"] = best.cost  # It is known, and was counted.
+            wrong, calls = self._loss.gradient_is_wrong(self._loss.at(best.point, at))
             self._budget.counts.smooth_evaluations += calls
             if wrong:
                 return best, Status.WRONG_GRADIENT
         return best, status
-
-
-def _default_point(manifold: Any) -> Any:
-    """Return the origin, or else the same "random" point every time."""
-    if isinstance(manifold, Euclidean):
-        return manifold.zero_vector(None)
-    # Pymanopt draws from the global generator, so it is borrowed and put back.
-    state = np.random.get_state()  # noqa: NPY002
-    try:
-        np.random.seed(0)  # noqa: NPY002
-        return manifold.random_point()
-    finally:
-        np.random.set_state(state)  # noqa: NPY002

@@ -9,6 +9,9 @@ import numpy as np
 import pymanopt
 from pymanopt.manifolds.manifold import Manifold, RetrAsExpMixin
 
+from pymanopt_prox.losses._cost import CostAt, UserCost
+from pymanopt_prox.losses._functions import Raised
+from pymanopt_prox.manifolds._sampling import seeded
 from pymanopt_prox.tools._plots import axes_or_new
 
 if TYPE_CHECKING:
@@ -98,22 +101,26 @@ def _check(
             f"problem must be a pymanopt.Problem, not {type(problem).__name__}; for "
             "a CompositeProblem, check problem.restrict(structure)"
         )
-    manifold = problem.manifold
+    functions = UserCost(problem)
+    manifold = functions.manifold
     if manifold.dim == 0:
         return TaylorCheck(True, np.inf, expected_slope, 0.0, np.empty(0), np.empty(0))
-    cost = float(problem.cost(point))
+    at = CostAt(functions, point)
+    cost = at.value
+    gradient = at.gradient if np.isfinite(cost) else None
+    if at.failure is not None:
+        raise at.failure
     if not np.isfinite(cost):
         raise ValueError(f"the cost at point must be finite, not {cost}")
 
     direction, other = _unit_tangent_vectors(manifold, point, seed)
     steps = _STEPS * (_size(point) or 1.0)
-    gradient = problem.riemannian_gradient(point)
     terms = [steps * manifold.inner_product(point, gradient, direction)]
     asymmetry = 0.0
     if expected_slope == 3:
-        image = problem.riemannian_hessian(point, direction)
+        image = _hessian(functions, point, direction)
         terms.append(steps**2 / 2 * manifold.inner_product(point, image, direction))
-        other_image = problem.riemannian_hessian(point, other)
+        other_image = _hessian(functions, point, other)
         skew = manifold.inner_product(point, image, other)
         skew -= manifold.inner_product(point, direction, other_image)
         size = manifold.norm(point, image) + manifold.norm(point, other_image)
@@ -121,7 +128,8 @@ def _check(
 
     with np.errstate(all="ignore"):  # a long step may leave the cost's domain
         costs = [
-            problem.cost(_move(manifold, point, t * direction)) for t in steps.tolist()
+            CostAt(functions, _move(manifold, point, t * direction)).value
+            for t in steps.tolist()
         ]
     errors = np.abs(np.array(costs, dtype=float) - cost - sum(terms))
     rounding = max(errors[:_ROUNDING_STEPS].max(), np.finfo(float).eps * abs(cost))
@@ -131,6 +139,19 @@ def _check(
     return TaylorCheck(
         passed, slope, expected_slope, asymmetry, steps[finite], errors[finite]
     )
+
+
+def _hessian(functions: UserCost, point: Any, vector: Any) -> Any:
+    """The problem's own Hessian product: differences would hide its faults."""
+    if not functions.has_hessian:
+        raise NotImplementedError("problem has no Hessian to check")
+    try:
+        return functions.hessian(
+            point, vector, lambda: functions.euclidean_gradient(point)
+        )
+    except Raised as raised:
+        error = raised.error
+    raise error
 
 
 def _slope(errors: np.ndarray, negligible: np.ndarray) -> float:
@@ -151,13 +172,8 @@ def _slope(errors: np.ndarray, negligible: np.ndarray) -> float:
 
 
 def _unit_tangent_vectors(manifold: Manifold, point: Any, seed: int) -> list[Any]:
-    # A manifold can only draw from NumPy's global generator: lend it, and put it back.
-    state = np.random.get_state()  # noqa: NPY002
-    try:
-        np.random.seed(seed)  # noqa: NPY002
+    with seeded(seed):
         vectors = [manifold.random_tangent_vector(point) for _ in range(2)]
-    finally:
-        np.random.set_state(state)  # noqa: NPY002
     return [float(1 / manifold.norm(point, vector)) * vector for vector in vectors]
 
 

@@ -1,0 +1,227 @@
+"""The functions of a user's ``pymanopt.Problem``, with checked input and output."""
+
+import copy
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymanopt
+from pymanopt.autodiff import Function
+from pymanopt.manifolds import Euclidean
+
+from pymanopt_prox._autodiff import partial_gradients, partial_hessians
+from pymanopt_prox._linalg import EPSILON
+from pymanopt_prox._status import Stop
+from pymanopt_prox._validation import real_array
+from pymanopt_prox.manifolds._fixed_rank import FixedRank
+from pymanopt_prox.manifolds._layout import assemble, leaves, made_of_arrays
+from pymanopt_prox.manifolds._repaired import own_geometry, repaired
+
+SINGLE_EPSILON = float(np.finfo(np.float32).eps)
+# Errors that say nothing about the point at which a function was called.
+NOT_THE_DOMAIN = (Stop, MemoryError, NameError, ImportError)
+# An imaginary part of a cost that is this small, relatively, is rounding error.
+NEGLIGIBLE_IMAGINARY = 1e-8
+
+_DERIVATIVES = (
+    "euclidean_gradient",
+    "riemannian_gradient",
+    "euclidean_hessian",
+    "riemannian_hessian",
+)
+
+
+class Raised(Exception):
+    """Carries an error of a user's function, to tell it from one of our own."""
+
+    def __init__(self, error: Exception) -> None:
+        super().__init__(error)
+        self.error = error
+
+
+class UserFunctions:
+    """Calls the cost and its derivatives. What they raise comes out as `Raised`.
+
+    Attributes:
+        manifold: The problem's manifold, repaired.
+        given: The derivatives that the user wrote, by name.
+        precision: The rounding error of the coarsest type returned so far.
+    """
+
+    def __init__(self, problem: pymanopt.Problem) -> None:
+        self._problem = problem
+        self.manifold = repaired(problem.manifold)
+        self.precision = EPSILON
+        # Pymanopt has no public way to tell which derivatives it was given. Its
+        # wrappers would also apply the embedding of the unrepaired manifold.
+        found = {n: inspect.unwrap(getattr(problem, f"_{n}")) for n in _DERIVATIVES}
+        self.given = {n: f for n, f in found.items() if isinstance(f, Function)}
+        self._functions = _automatic(problem._original_cost) | self.given
+        self._gradients_coincide = (
+            "riemannian_gradient" in self.given
+            and isinstance(self.manifold, Euclidean)
+            and not own_geometry(self.manifold)
+        )
+        if not self._functions.keys() & {"euclidean_gradient", "riemannian_gradient"}:
+            raise ValueError(
+                "smooth has no gradient: give its pymanopt.Problem one, or write "
+                "the cost for an autodiff backend"
+            )
+
+    @property
+    def has_hessian(self) -> bool:
+        """Whether there are functions for :meth:`hessian` to call."""
+        names = self._functions.keys()
+        return "riemannian_hessian" in names or (
+            "euclidean_hessian" in names
+            and ("euclidean_gradient" in names or self._gradients_coincide)
+        )
+
+    def cost(self, point: Any) -> float:
+        cost = self._call(self._problem.cost, point)
+        if np.iscomplexobj(cost) and np.size(cost) == 1:
+            cost = np.asarray(cost).item()
+            if abs(cost.imag) > NEGLIGIBLE_IMAGINARY * abs(cost.real):
+                # Python's root of a negative number.
+                raise Raised(ValueError(f"smooth.cost is complex, {cost}"))
+            cost = cost.real
+        cost = real_array("smooth.cost", cost, finite=False)
+        if cost.size != 1:
+            raise ValueError(f"smooth.cost returned shape {cost.shape}, not a number")
+        return cost.item()
+
+    def euclidean_gradient(self, point: Any) -> Any:
+        if self._gradients_coincide:
+            return self.riemannian_gradient(point)
+        return self._derivative("euclidean_gradient", point, point)
+
+    def euclidean_hessian(self, point: Any, velocity: Any) -> Any:
+        return self._derivative("euclidean_hessian", point, point, velocity)
+
+    def riemannian_gradient(self, point: Any) -> Any:
+        """Call the one that was given."""
+        zero = self.manifold.zero_vector(point)
+        return self._derivative("riemannian_gradient", zero, point)
+
+    def hessian(self, point: Any, vector: Any, gradient: Callable[[], Any]) -> Any:
+        """Return a Riemannian Hessian product; ``gradient`` is the Euclidean one."""
+        manifold = self.manifold
+        if "riemannian_hessian" in self.given:
+            zero = manifold.zero_vector(point)
+            return self._derivative("riemannian_hessian", zero, point, vector)
+        product = self.euclidean_hessian(point, manifold.embedding(point, vector))
+        if not is_finite(product):  # Some conversions would raise.
+            return np.nan * manifold.zero_vector(point)
+        return manifold.euclidean_to_riemannian_hessian(
+            point, gradient(), product, vector
+        )
+
+    def _derivative(self, name: str, template: Any, *arguments: Any) -> Any:
+        if self.manifold.point_layout != 1:
+            arguments = tuple(leaves(arguments))
+        result = self._call(self._functions[name], *arguments)
+        if not self._is_ambient_matrix(name, result):
+            return conform(f"smooth.{name} returned", result, template)
+        return copy.deepcopy(result)
+
+    def _is_ambient_matrix(self, name: str, result: Any) -> bool:
+        """`FixedRank` takes one in place of the derivatives in its factors."""
+        return (
+            isinstance(self.manifold, FixedRank)
+            and name.startswith("euclidean")
+            and not isinstance(result, list | tuple)
+        )
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            result = function(*arguments)
+        except NOT_THE_DOMAIN:
+            raise
+        except Exception as error:
+            raise Raised(error) from None
+        for leaf in leaves(result):
+            if getattr(leaf, "dtype", None) in (np.float32, np.complex64):
+                self.precision = SINGLE_EPSILON
+        return result
+
+
+def _automatic(cost: Function) -> dict[str, Callable[..., Any]]:
+    """Return the Euclidean derivatives that the cost's backend offers."""
+    if str(cost._backend) != "Autograd":
+        try:
+            return {
+                "euclidean_gradient": cost.get_gradient_operator(),
+                "euclidean_hessian": cost.get_hessian_operator(),
+            }
+        except NotImplementedError:
+            return {}
+
+    # Pymanopt's own operators warn of a zero derivative, and are not thread safe.
+    def differentiate(operator: Callable[..., list[Any]], *arrays: Any) -> Any:
+        partials = operator(cost._original_function, *arrays)
+        return partials[0] if len(partials) == 1 else partials
+
+    return {
+        "euclidean_gradient": functools.partial(differentiate, partial_gradients),
+        "euclidean_hessian": functools.partial(differentiate, partial_hessians),
+    }
+
+
+def is_finite(value: Any) -> bool:
+    """Tell whether a point or a vector is, as far as it consists of arrays."""
+    return all(
+        np.isfinite(leaf).all()
+        for leaf in leaves(value)
+        if isinstance(leaf, np.ndarray)
+    )
+
+
+def conform(subject: str, value: Any, template: Any) -> Any:
+    """Return a copy of ``value`` with the containers, shapes and types of another.
+
+    It is a copy since a user's function may reuse its buffer.
+
+    Args:
+        subject: Starts the error message, as in "the gradient returned".
+        value: The arrays, nested like the template's or in one flat sequence.
+        template: A point or a tangent vector.
+    """
+    if isinstance(template, np.ndarray):
+        return _conform_array(subject, value, template)
+    if not made_of_arrays(template):
+        return copy.deepcopy(value)
+    expected = leaves(template)
+    found = leaves(value)
+    if len(found) != len(expected):
+        # Some arrays may be written as lists.
+        found = _unnest(value, template)
+    if len(found) != len(expected):
+        raise ValueError(
+            f"{subject} {len(found)} arrays, but a point consists of {len(expected)}"
+        )
+    pairs = zip(found, expected, strict=True)
+    return assemble(template, (_conform_array(subject, *pair) for pair in pairs))
+
+
+def _unnest(value: Any, template: Any) -> list[Any]:
+    if isinstance(template, np.ndarray) or not isinstance(value, list | tuple):
+        return [value]
+    if len(value) != len(template):
+        return list(value)
+    return [leaf for pair in map(_unnest, value, template) for leaf in pair]
+
+
+def _conform_array(subject: str, value: Any, template: np.ndarray) -> np.ndarray:
+    if template.dtype.kind == "c":
+        array = np.array(value, dtype=complex, order="C")
+    else:
+        name = subject.split()[0]
+        array = np.array(real_array(name, value, finite=False), order="C")
+    if array.shape != template.shape:
+        raise ValueError(
+            f"{subject} shape {array.shape}, but the problem's points have shape "
+            f"{template.shape}"
+        )
+    return array
