@@ -141,6 +141,19 @@ def test_checks_use_the_metric(name):
     assert not check_gradient(wrong, point).passed
 
 
+@pytest.mark.parametrize("name", ["ComplexCircle", "Elliptope"])
+def test_exp_follows_great_circles(name):
+    fit = Fit(name)
+    point = random_point(fit.manifold, 2)
+    vector = fit.direction(point, 0)
+    end = fit.manifold.exp(point, vector)
+    x, v, y = (array.reshape(len(point), -1) for array in (point, vector, end))
+    angles = np.linalg.norm(v, axis=1)
+    assert np.linalg.norm(y, axis=1) == pytest.approx(1)
+    assert (x.conj() * y).real.sum(1) == pytest.approx(np.cos(angles))
+    assert (v.conj() * y).real.sum(1) == pytest.approx(angles * np.sin(angles))
+
+
 def test_pymanopt_and_the_users_overrides_are_left_alone():
     class Own(stock.UnitaryGroup):
         def random_point(self):
