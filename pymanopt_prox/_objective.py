@@ -2,6 +2,8 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -40,19 +42,31 @@ class Budget:
 
     def __init__(self, max_time: float = math.inf, max_values: float = math.inf):
         self.counts = Counts()
-        self.start_time = time.time()
-        self._deadline = self.start_time + max_time
+        self.date, self._start = time.time(), time.monotonic()
+        self._deadline = self._start + max_time
         self._max_values = max_values
         # Set when the run must end as soon as the current iteration is reported.
         self.verdict: Status | None = None
+
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
 
     def postpone(self, seconds: float) -> None:
         """Make up for time that was not the solver's."""
         self._deadline += seconds
 
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Let a test take steps, which count as work but not as the algorithm's."""
+        steps = self.counts.proximal_steps
+        try:
+            yield
+        finally:
+            self.counts.proximal_steps = steps
+
     def exhausted(self) -> Status | None:
         """Return the reason to stop, if there is one."""
-        if time.time() >= self._deadline:
+        if time.monotonic() >= self._deadline:
             return self.verdict or Status.MAX_TIME
         if self.counts.smooth_evaluations >= self._max_values:
             return self.verdict or Status.MAX_COST_EVALUATIONS
@@ -73,6 +87,7 @@ class Objective:
         metric: The proximal step on each entry, per unit of step size.
         max_step: A bound on the proximal step of any entry.
         factor: The regularizer over the true one, during continuation.
+        true_loss: The true loss, if continuation has put another in its place.
     """
 
     loss: Loss
@@ -82,6 +97,11 @@ class Objective:
     metric: Any = 1.0
     max_step: float = math.inf
     factor: float = 1.0
+    true_loss: Loss | None = None
+
+    @property
+    def is_true(self) -> bool:
+        return self.factor == 1 and self.true_loss is None
 
     @lazy
     def inverse_scales(self) -> Any:
@@ -143,6 +163,20 @@ class Iterate:
     def cost(self) -> float:
         return self.value + self.penalty
 
+    @property
+    def true_cost(self) -> float:
+        """``F`` itself, whatever the stage of continuation."""
+        value, loss = self.value, self.objective.true_loss
+        if loss is not None:
+            value = loss.outer(self.smooth.outer.argument).value
+        return value + self.penalty / self.objective.factor
+
+    def rounding(self, size: float) -> float:
+        """Return the rounding error of the cost, given the point's scaled norm."""
+        terms = 16 * (abs(self.value) + abs(self.penalty))
+        terms += self.smooth.loss.cancellation(self.smooth, size)
+        return self.smooth.outer.precision * terms
+
     @lazy
     def size(self) -> float:
         """The magnitude of the point, in the objective's units."""
@@ -161,9 +195,11 @@ class Iterate:
         )
 
     def under(self, objective: Objective) -> "Iterate":
-        """Return this point for an objective with the same loss."""
+        """Return this point for an objective with the same design."""
         same = objective.factor == self.objective.factor
         structure, penalty = (self.structure, self.penalty) if same else (None, None)
+        if objective.loss is not self.objective.loss:
+            return Iterate(objective, self.point, structure, penalty=penalty)
         other = Iterate(objective, self.point, structure, self.smooth.outer, penalty)
         other.smooth = self.smooth
         return other

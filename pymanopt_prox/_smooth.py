@@ -145,12 +145,16 @@ class Loss(abc.ABC):
             curvature of ``f`` along it; a single number if they are not known
             to differ.
         bounded_below: Whether the loss is known to be, on its manifold.
+        convex: Whether it is known to be.
+        smoothing: The width over which it rounds off a kink; see :meth:`stages`.
     """
 
     manifold: Any
     design: Design
     scales: Any = 1.0
     bounded_below = True
+    convex = True
+    smoothing = 0.0
     offset: np.ndarray | None = None
 
     @abc.abstractmethod
@@ -183,6 +187,30 @@ class Loss(abc.ABC):
     def precision_near(self, evaluation: "Evaluation") -> float:
         """Return the epsilon of the arithmetic inside ``f``, float32's or float64's."""
         return EPSILON
+
+    def cancellation(self, evaluation: "Evaluation", size: float) -> float:
+        """Return the size of what cancels in the value, at a point of this norm."""
+        return size * size
+
+    def lower_bound(self, evaluation: "Evaluation", regularizer: Any) -> float:
+        """Return a value below which ``F`` cannot go, from a dual point near here."""
+        return -math.inf
+
+    def saturation(self, evaluation: "Evaluation") -> float:
+        """Return how near a row is to a limit that it can approach for ever."""
+        return math.inf
+
+    def recedes(self, start: "Evaluation", end: "Evaluation") -> bool:
+        """Tell whether ``f`` falls for ever along the line through two points."""
+        return False
+
+    def stages(self, evaluation: "Evaluation") -> "list[Loss]":
+        """Return smoother losses to pass through from this start, the first last."""
+        return []
+
+    def with_units(self, evaluation: "Evaluation", hessian: Any) -> "Loss":
+        """Return the loss with scales measured by ``hessian``, if its own are off."""
+        return self
 
     def for_term(self, regularizer: Any) -> "Loss":
         """Return the loss in the form that suits this regularizer's points."""

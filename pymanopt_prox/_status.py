@@ -36,6 +36,11 @@ class Status(enum.Enum):
         "The cost appears to be unbounded below; check its sign, raise the weight "
         "or add a constraint."
     )
+    SEPARABLE = (
+        "The data are separable along a direction that is not penalised, so the cost "
+        "has no minimiser; penalise it (a small ridge will do), or drop the columns "
+        "that predict some rows perfectly."
+    )
     WRONG_GRADIENT = (
         "The gradient disagrees with finite differences of the cost; check its "
         "formula, or let an autodiff backend derive it."

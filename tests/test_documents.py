@@ -13,6 +13,8 @@ EXAMPLES = sorted(ROOT.glob("examples/[!_]*.py"))
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(?:python|py)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A comment after a call of print gives its output.
+PRINTED = re.compile(r"^print\(.*\)  # (.*)", re.MULTILINE)
 FENCE = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
 
 
@@ -50,7 +52,7 @@ def script_of(page):
 def test_there_is_something_to_run():
     assert EXAMPLES
     assert NOTEBOOKS
-    assert script_of(ROOT / "README.md")
+    assert PRINTED.search(script_of(ROOT / "README.md"))
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=name)
@@ -62,7 +64,9 @@ def test_example_runs(example, reader):
 def test_code_blocks_run_in_order(page, reader):
     script = Path("page.py")
     script.write_text(script_of(page), encoding="utf-8")
-    run(script)
+    printed = run(script).splitlines()
+    for promised in PRINTED.findall(script_of(page)):
+        assert promised in printed
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)

@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from pymanopt_prox import CompositeProblem, losses, regularizers
+from pymanopt_prox.optimizers import Status
 from tests.support import OPTIMIZERS, l1_violation, numpy_problem
 
 LOSSES = ["squares", "by hand", "logistic", "huber", "poisson"]
@@ -163,16 +164,20 @@ def run_case(seed):
         CompositeProblem(loss, term), start
     )
     error = violation(result.point, gradient(result.point)) / slope
-    return (method, loss_kind, term_kind), result, error
+    # Total variation leaves the constants free. If the loss is flat far out along
+    # them, they separate the classes, and there is no minimiser.
+    far = (gradient(np.full(shape, sign * 1e6 * size)) for sign in (-1, 1))
+    endless = (loss_kind, term_kind) == ("logistic", "tv") and any(
+        np.abs(pull).max() < 1e-30 * slope for pull in far
+    )
+    return (method, loss_kind, term_kind, endless), result, error
 
 
 @pytest.mark.parametrize("seed", range(150))
-def test_converged_implies_optimal(seed):
-    (method, *_), result, error = run_case(seed)
-    assert error < 1e-6 or not result.converged
-    # Separable labels, along a direction that is not penalised, leave no minimiser.
-    endless = error < 1e-30
-    assert result.converged or endless or method in ("fista", "textbook")
+def test_a_run_converges_to_an_optimal_point(seed):
+    (*_, endless), result, error = run_case(seed)
+    assert result.status is (Status.SEPARABLE if endless else Status.CONVERGED)
+    assert endless or error < 1e-6
 
 
 if __name__ == "__main__":

@@ -129,7 +129,7 @@ def test_fields_and_statuses():
     assert set(Status.__members__) >= {
         *("CONVERGED", "MAX_ITERATIONS", "MAX_TIME", "MAX_COST_EVALUATIONS"),
         *("MIN_STEP_SIZE", "CALLBACK", "INTERRUPTED", "STALLED", "NOT_FINITE"),
-        *("UNBOUNDED", "WRONG_GRADIENT", "STEP_TOO_LONG"),
+        *("UNBOUNDED", "WRONG_GRADIENT", "STEP_TOO_LONG", "SEPARABLE"),
     }
 
 

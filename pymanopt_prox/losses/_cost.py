@@ -70,11 +70,16 @@ class CostAt(Outer):
 
     argument: Any
 
-    def __init__(self, cost: UserCost, argument: Any) -> None:
+    def __init__(self, cost: UserCost, argument: Any, has_units: bool = False) -> None:
+        self._has_units = has_units
         self._cost = cost
         self.manifold = cost.manifold
         self.argument = argument
         self._hessian_raised = False
+
+    @property
+    def relative_curvature(self) -> float | None:
+        return 1.0 if self._has_units else None
 
     def moved(self, step: Any) -> "CostAt":
         """Return the cost at the end of a tangent vector."""

@@ -16,6 +16,8 @@ from pymanopt_prox.losses._in_memory import in_memory
 class Distributed(Matrix):
     """A Dask array. Only vectors and small Gram matrices reach the client."""
 
+    _means: np.ndarray | None = None
+
     def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None) -> None:
         super().__init__(matrix, shape)
         # Filtering rows can leave empty chunks.
@@ -34,7 +36,8 @@ class Distributed(Matrix):
             arguments = [argument] * len(self._blocks)
         call: Callable[..., Any] = dask.delayed(_on_block)
         tasks = zip(self._blocks, arguments, strict=True)
-        return dask.compute(*(call(a, self._columns, method, b) for a, b in tasks))
+        view = self._columns, self._means
+        return dask.compute(*(call(a, *view, method, b) for a, b in tasks))
 
     def multiply(self, block: np.ndarray) -> np.ndarray:
         return np.concatenate(self._map("multiply", block, by_rows=False))
@@ -46,7 +49,13 @@ class Distributed(Matrix):
         part = shallow_copy(self)
         part._columns = indices if self._columns is None else self._columns[indices]
         part.size, part.shape = indices.size, indices.shape
+        part._means = None if self._means is None else self._means[indices]
         return part
+
+    def shifted(self, means: np.ndarray) -> Matrix:
+        centred = shallow_copy(self)
+        centred._means = means
+        return centred
 
     def column_squares(self, weights: Any) -> np.ndarray:
         return np.sum(self._map("column_squares", weights, by_rows=True), axis=0)
@@ -61,12 +70,17 @@ class Distributed(Matrix):
         return np.sum(self._map("gram", weights, by_rows=True), axis=0)
 
 
-def _on_block(chunks: list[Any], columns: Any, method: str, argument: Any) -> Any:
+def _on_block(
+    chunks: list[Any], columns: Any, means: Any, method: str, argument: Any
+) -> Any:
     block = _joined(chunks)
     if columns is not None:
         block = block[:, columns]
     kind = Sparse if scipy.sparse.issparse(block) else Dense
-    call = getattr(kind(block.astype(float, copy=False)), method)
+    data: Matrix = kind(block.astype(float, copy=False))
+    if means is not None and means.any():
+        data = data.shifted(means)
+    call = getattr(data, method)
     with np.errstate(all="ignore"):
         return call() if argument is None else call(argument)
 

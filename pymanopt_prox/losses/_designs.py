@@ -9,9 +9,13 @@ import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
 from pymanopt_prox._smooth import Design, Selection
+from pymanopt_prox.losses._shifted_operator import ShiftedOperator
 
 # The largest dense copy of sparse columns that a Gram matrix may use: 400 MB.
 MAX_DENSIFIED = 50_000_000
+# A mean of this many spreads is worth the trouble of centring a column that is not
+# in an array. The column then has no zeros to lose, in the rows that count.
+FAR = 30.0
 
 
 class Matrix(Design):
@@ -50,9 +54,14 @@ class Matrix(Design):
         """Copy some columns, if that is possible."""
         return Selection(self, indices)
 
-    def shifted(self, means: np.ndarray) -> "tuple[Matrix, np.ndarray] | None":
-        """Subtract the means that fill in no zeros; return the result, and those."""
-        return None
+    @abc.abstractmethod
+    def shifted(self, means: np.ndarray) -> "Matrix":
+        """Subtract a number from each column; most of them may be zero."""
+
+    def far_columns(self, means: np.ndarray, weights: Any, squares: np.ndarray) -> Any:
+        """Mark the columns to centre: those whose means would cost digits."""
+        removed = np.broadcast_to(weights, self.rows).sum() * means**2
+        return removed > FAR**2 * (squares - removed)
 
     @abc.abstractmethod
     def column_squares(self, weights: Any) -> np.ndarray:
@@ -75,8 +84,11 @@ class Dense(Matrix):
             return Dense(self._transpose.take(indices, axis=0).T)
         return Dense(self.matrix.take(indices, axis=1))
 
-    def shifted(self, means: np.ndarray) -> tuple[Matrix, np.ndarray]:
-        return Dense(self.matrix - means, self.shape), means
+    def far_columns(self, means: np.ndarray, weights: Any, squares: np.ndarray) -> Any:
+        return True
+
+    def shifted(self, means: np.ndarray) -> Matrix:
+        return Dense(self.matrix - means, self.shape)
 
     def times(self, basis: Any) -> Design:
         return Dense(self.matrix @ basis)
@@ -119,13 +131,14 @@ class Sparse(Matrix):
     def times(self, basis: Any) -> Design:
         return Sparse(scipy.sparse.csc_array(self.matrix @ basis))
 
-    def shifted(self, means: np.ndarray) -> tuple[Matrix, np.ndarray] | None:
-        counts = np.diff(self.matrix.indptr)
-        means = np.where(counts == self.rows, means, 0.0)
-        if not means.any():
-            return None
-        entries = self.matrix.data - np.repeat(means, counts)
-        return Sparse(self._with_entries(entries), self.shape), means
+    def far_columns(self, means: np.ndarray, weights: Any, squares: np.ndarray) -> Any:
+        full = np.diff(self.matrix.indptr) == self.rows
+        return full | super().far_columns(means, weights, squares)
+
+    def shifted(self, means: np.ndarray) -> Matrix:
+        ones = scipy.sparse.csc_array(np.ones((self.rows, 1)))
+        shift = ones @ scipy.sparse.csc_array(means[None])
+        return Sparse(scipy.sparse.csc_array(self.matrix - shift), self.shape)
 
     def _with_entries(self, entries: np.ndarray) -> Any:
         matrix = self.matrix
@@ -178,11 +191,22 @@ class Operator(Matrix):
     def multiply_transposed(self, block: np.ndarray) -> np.ndarray:
         return np.array(super().multiply_transposed(block), dtype=float)
 
-    def _probes(self, weights: Any) -> Any:
+    def far_columns(self, means: np.ndarray, weights: Any, squares: np.ndarray) -> Any:
+        total = np.broadcast_to(weights, self.rows).sum()
+        spreads = sum(probe**2 for probe in self._probes(weights, centred=True))
+        return total * means**2 > FAR**2 * spreads / self.PROBES
+
+    def shifted(self, means: np.ndarray) -> Matrix:
+        return Operator(ShiftedOperator(self.matrix, means))
+
+    def _probes(self, weights: Any, centred: bool = False) -> Any:
         """Yield vectors whose entries have the columns' norms as deviations."""
         generator = np.random.default_rng(0)
         for _ in range(self.PROBES):
             noise = np.sqrt(weights) * generator.standard_normal(self.rows)
+            if centred:
+                shares = np.broadcast_to(weights, self.rows)
+                noise -= noise.sum() / shares.sum() * shares
             try:
                 yield self.multiply_transposed(noise)
             except NotImplementedError:

@@ -9,6 +9,11 @@ from scipy.special import logsumexp, xlog1py, xlogy
 
 from pymanopt_prox._linalg import EPSILON
 
+# From one stage to the next, Huber's delta falls by at most this ratio.
+STAGE_RATIO = 3.0
+# Residuals of fewer deltas than this need no stage.
+NEAR = 10.0
+
 
 class Fit(abc.ABC):
     """A convex measure of how well predictions ``z`` fit the targets.
@@ -44,6 +49,15 @@ class Fit(abc.ABC):
     @abc.abstractmethod
     def best_intercept(self, z: np.ndarray) -> Any:
         """Return the ``c`` that minimises ``h(z + c)``."""
+
+    @property
+    def endless_sides(self) -> np.ndarray | None:
+        """For each row, the sign in which its loss falls for ever, or zero."""
+        return None
+
+    def stages(self, z: np.ndarray, point: Any) -> "list[Fit]":
+        """Return smoother fits to pass through from this start, the first last."""
+        return []
 
     def weigh(self, values: Any) -> Any:
         """Multiply by the weights, without a copy if they are 1."""
@@ -122,11 +136,36 @@ class HuberFit(SquaredFit):
         gaps = self.targets - z
         return self._root(z, gaps.min(), gaps.max(), float(np.median(gaps)))
 
+    def stages(self, z: np.ndarray, point: Any) -> list[Fit]:
+        """Come down to ``delta`` from the size of the residuals.
+
+        With few rows within ``delta`` the fit is nearly piecewise linear, and Newton
+        steps find those rows one by one. A warm start has one for each unknown.
+        """
+        residuals = np.abs(z - self.targets)
+        ratio = float(np.median(residuals)) / self.delta
+        if not NEAR < ratio < math.inf or (
+            0 < np.count_nonzero(point) <= np.count_nonzero(residuals < self.delta)
+        ):
+            return []
+        stages: list[Fit] = []
+        count = math.ceil(math.log(min(ratio, 1 / EPSILON), STAGE_RATIO))
+        for factor in np.geomspace(1, ratio, count + 1)[1:].tolist():
+            # The slope beyond delta stays, and with it the balance with the term.
+            fit = HuberFit(self.targets, self.weights / factor, factor * self.delta)
+            fit.typical_curvature = factor * self.typical_curvature
+            stages.append(fit)
+        return stages
+
 
 class LogisticFit(Fit):
     """``l(z) = log(1 + exp(-y z))`` for ``y = +-1``."""
 
     typical_curvature = 0.25
+
+    @property
+    def endless_sides(self) -> np.ndarray:
+        return self.targets
 
     def losses(self, z: np.ndarray) -> np.ndarray:
         # Much faster than numpy.logaddexp, and as accurate.
@@ -155,6 +194,10 @@ class PoissonFit(Fit):
     def __init__(self, targets: np.ndarray, weights: Any) -> None:
         super().__init__(targets, weights)
         self.typical_curvature = float(self.mean(targets)) or 1.0
+
+    @property
+    def endless_sides(self) -> np.ndarray:
+        return np.where(self.targets == 0, -1.0, 0.0)
 
     def _rates(self, z: np.ndarray) -> np.ndarray:
         # A row of weight zero must not overflow the sum.

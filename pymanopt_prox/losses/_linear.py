@@ -1,5 +1,6 @@
 """Ready-made losses of linear models."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ from numpy.typing import ArrayLike
 from pymanopt.manifolds import Euclidean
 
 from pymanopt_prox import _validation
-from pymanopt_prox._linalg import magnitude, norm
+from pymanopt_prox._lazy import shallow_copy
+from pymanopt_prox._linalg import EPSILON, magnitude
 from pymanopt_prox._smooth import Evaluation, Loss
 from pymanopt_prox.losses import _data
 from pymanopt_prox.losses._compression import compress
@@ -20,6 +22,9 @@ from pymanopt_prox.losses._fits import (
     SquaredFit,
 )
 from pymanopt_prox.losses._outer import FitAt
+
+# Classes that overlap by less than this share of their distance count as separable.
+OVERLAP = 1e-9
 
 
 class FittedLoss(Loss):
@@ -38,10 +43,53 @@ class FittedLoss(Loss):
 
     def gradient_terms(self, evaluation: Evaluation) -> float:
         outer: Any = evaluation.outer
-        fit = self.fit
-        residuals = norm(outer.slopes * np.sqrt(fit.weights / fit.typical_curvature))
         size = magnitude(evaluation.point, self.scales)
-        return max(residuals, outer.relative_curvature * size)
+        return max(outer.residual_norm, outer.relative_curvature * size)
+
+    def cancellation(self, evaluation: Evaluation, size: float) -> float:
+        outer: Any = evaluation.outer
+        return size * (outer.residual_norm + 100 * EPSILON * size)
+
+    def lower_bound(self, evaluation: Evaluation, regularizer: Any) -> float:
+        try:
+            return self.dual_value(
+                evaluation, *regularizer.conjugate(evaluation.gradient)
+            )
+        except TypeError:  # The term has no duality gap.
+            return -math.inf
+
+    def dual_value(
+        self, evaluation: Evaluation, shrink: float, conjugate: float
+    ) -> float:
+        """Return the dual objective, given what the term's ``conjugate`` returned."""
+        outer: Any = evaluation.outer
+        return -self.fit.total(self.fit.conjugates(shrink * outer.slopes)) - conjugate
+
+    def saturation(self, evaluation: Evaluation) -> float:
+        outer: Any = evaluation.outer
+        if (sides := self.fit.endless_sides) is None or not sides.any():
+            return math.inf
+        return float(np.abs(outer.slopes[sides != 0]).min())
+
+    def recedes(self, start: Any, end: Any) -> bool:
+        sides: Any = self.fit.endless_sides
+        change = end.outer.predictions - start.outer.predictions
+        gains = np.where(sides, sides * change, -np.abs(change))
+        gains = gains[np.broadcast_to(self.fit.weights > 0, gains.shape)]
+        return gains.min() >= -OVERLAP * gains.max() < 0
+
+    @property
+    def smoothing(self) -> float:  # type: ignore[override]
+        return getattr(self.fit, "delta", 0.0)
+
+    def stages(self, evaluation: Evaluation) -> list[Loss]:
+        outer: Any = evaluation.outer
+        stages: list[Loss] = []
+        for fit in self.fit.stages(outer.predictions, evaluation.point):
+            stage = shallow_copy(self)
+            stage.fit = fit
+            stages.append(stage)
+        return stages
 
 
 class LinearModel(FittedLoss):
@@ -62,22 +110,23 @@ class LinearModel(FittedLoss):
         self._use(data, squares)
 
     def _centre(self, data: Matrix, squares: np.ndarray) -> tuple[Matrix, np.ndarray]:
-        """Remove the columns' means, which the intercept absorbs, where it is free.
+        """Remove the columns' means, which the intercept absorbs.
 
-        Sparse columns keep theirs, and the outer function takes care of them. Only
-        a full column can have a mean so large that this would cost digits.
+        A column keeps a mean that is costly to remove and costs no digits, and the
+        outer function takes care of it.
         """
         weights = np.broadcast_to(self.fit.weights, data.rows)
         means = data.multiply_transposed(weights) / weights.sum()
         centred = squares
-        if shifted := data.shifted(means):
-            data, self._column_means = shifted
+        shifts = np.where(data.far_columns(means, weights, squares), means, 0.0)
+        if shifts.any():
+            data, self._column_means = data.shifted(shifts), shifts
             centred = data.column_squares(self.fit.weights)
-            means = means - self._column_means
+            means = means - shifts
         removed = weights.sum() * means**2
         centred = np.maximum(centred - removed, data.SQUARES_ERROR * centred)
         # What is left of a constant column is rounding error, not a direction.
-        return data, np.maximum(centred, 1e-20 * squares)
+        return data, np.maximum(centred, 1e-26 * squares)
 
     def _use(self, data: Matrix, squares: np.ndarray) -> None:
         # A zero column has no scale; any positive one keeps its steps finite.

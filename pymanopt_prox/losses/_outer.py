@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg import norm
 from pymanopt_prox._smooth import Design, Outer
 from pymanopt_prox.losses._fits import Fit
 
@@ -22,23 +23,29 @@ class FitAt(Outer):
         self._centred = intercept
         self.argument = argument
         self.intercept = fit.best_intercept(argument) if intercept else 0.0
-        self._predictions = argument + self.intercept if intercept else argument
+        self.predictions = argument + self.intercept if intercept else argument
 
     @lazy
     def value(self) -> float:  # type: ignore[override]
-        return self._fit.total(self._fit.losses(self._predictions))
+        return self._fit.total(self._fit.losses(self.predictions))
 
     @lazy
     def slopes(self) -> np.ndarray:
-        return self._fit.slopes(self._predictions)
+        return self._fit.slopes(self.predictions)
 
     @lazy
     def gradient(self) -> np.ndarray:  # type: ignore[override]
         return self._fit.weigh(self.slopes)
 
     @lazy
+    def residual_norm(self) -> float:
+        """The norm of the slopes, in the units of ``gradient / scales``."""
+        fit = self._fit
+        return norm(self.slopes, np.sqrt(fit.weights / fit.typical_curvature))
+
+    @lazy
     def _curvatures(self) -> Any:
-        return self._fit.curvatures(self._predictions, self.slopes)
+        return self._fit.curvatures(self.predictions, self.slopes)
 
     @property
     def quadratic(self) -> bool:

@@ -7,11 +7,13 @@ import numpy as np
 import pymanopt
 from pymanopt.manifolds import Euclidean
 
+from pymanopt_prox._lazy import shallow_copy
 from pymanopt_prox._linalg import magnitude
 from pymanopt_prox._smooth import Design, Evaluation, Loss
 from pymanopt_prox.losses._cost import CostAt, UserCost
 from pymanopt_prox.losses._functions import conform, is_finite
 from pymanopt_prox.losses._gradient_check import VALUES_PER_DIRECTION, contradicts
+from pymanopt_prox.losses._units import measured_scales
 from pymanopt_prox.manifolds._sampling import generic_direction, reach
 
 # Relative steps for a rough Hessian product; the second is for a narrow domain.
@@ -41,6 +43,9 @@ class UserLoss(Loss):
         point: Any of its points. Those of a composite problem need none.
     """
 
+    convex = False
+    _has_units = False
+
     def __init__(self, problem: pymanopt.Problem, point: Any = None) -> None:
         self._cost = UserCost(problem)
         self.manifold = self._cost.manifold
@@ -50,7 +55,19 @@ class UserLoss(Loss):
         self.bounded_below = not isinstance(self.manifold, Euclidean)
 
     def outer(self, argument: Any) -> CostAt:
-        return CostAt(self._cost, argument)
+        return CostAt(self._cost, argument, self._has_units)
+
+    def with_units(self, evaluation: Evaluation, hessian: Any) -> Loss:
+        if not isinstance(self.manifold, Euclidean):
+            return self
+        point = evaluation.point
+        known = np.broadcast_to(self.scales, point.shape)
+        scales = measured_scales(hessian, point, evaluation.gradient, known)
+        if scales is None:
+            return self
+        loss = shallow_copy(self)
+        loss.scales, loss._has_units = scales, True
+        return loss
 
     def as_point(self, name: str, value: Any) -> Any:
         point = conform(f"{name} has", value, self._template)
@@ -76,10 +93,10 @@ class UserLoss(Loss):
         return self.manifold.projection(point, magnitude(point) * factors)
 
     def _gradient_change(self, at: CostAt, direction: np.ndarray) -> np.ndarray:
-        """Return the absolute Hessian product, by a one-sided difference."""
+        """Return the absolute Hessian product over the scales, roughly."""
         for step in ROUGH_STEPS:
             moved = at.moved(step * direction)
-            change = np.abs(moved.gradient - at.gradient) / step
+            change = np.abs(moved.gradient - at.gradient) / (step * self.scales)
             if np.isfinite(change).all():
                 return change
         return np.zeros(direction.shape)
@@ -97,19 +114,21 @@ class UserLoss(Loss):
         # second probe moves such entries outwards, as far as the largest one moves.
         largest = magnitude(terms)
         second = self._direction(point, 3)
-        outwards = np.abs(self._direction(point, 4, magnitude(point)))
+        sizes = magnitude(point, self.scales) / self.scales
+        outwards = np.abs(self._direction(point, 4, sizes))
         second = np.where(terms < 1e-3 * largest, np.copysign(outwards, point), second)
         terms = np.clip(self._gradient_change(at, second), terms, largest)
         return np.where(terms > 0, terms, largest)
 
     def curvature(self, evaluation: Evaluation) -> float:
         at = _cost_at(evaluation)
-        if slope := magnitude(at.gradient):
-            length = magnitude(at.argument) or abs(at.value) / slope or 1.0
-            direction = -length * (at.gradient / slope)
+        scales = self.scales
+        if slope := magnitude(at.gradient, 1 / scales):
+            length = magnitude(at.argument, scales) or abs(at.value) / slope or 1.0
+            direction = -length * (at.gradient / slope) / scales**2
         else:
             direction = self._direction(at.argument)
-        length = magnitude(direction)
+        length = magnitude(direction, scales)
         if length == 0:
             return 1.0
         change = magnitude(self._gradient_change(at, direction)) or slope
@@ -140,6 +159,7 @@ class UserLoss(Loss):
                 -length * (at.gradient / slope) for length in sorted(lengths)
             ]
         terms = np.full(point.shape, np.max(self.gradient_terms(evaluation)))
+        terms *= self.scales
         return [
             (direction, self.manifold.inner_product(point, terms, np.abs(direction)))
             for direction in directions

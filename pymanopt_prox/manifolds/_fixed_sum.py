@@ -29,9 +29,11 @@ class FixedSum(Flat):
         return self.projection(point, euclidean_hessian)
 
     def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
-        # Restoring the sum keeps rounding errors from adding up over the steps.
+        # Restoring the sum keeps rounding errors from adding up over the steps. Each
+        # entry takes a share by its size, so that a small one keeps its digits.
         moved = point + tangent_vector
-        return moved + (self._total - moved.sum()) / moved.size
+        shares = np.abs(moved) if moved.any() else np.ones(moved.size)
+        return moved + (self._total - moved.sum()) / shares.sum() * shares
 
     exp = retraction
 

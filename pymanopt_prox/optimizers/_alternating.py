@@ -45,6 +45,7 @@ class AlternatingNewton(CompositeOptimizer):
         self._acceleration = NewtonCG() if acceleration is None else acceleration
         self._adapter = adapter_for(self._acceleration)
         self._refinements = Refinements.none() if textbook else Refinements()
+        self._follows_second_opinion = not textbook
 
     @property
     def _scaled_steps(self) -> bool:  # type: ignore[override]

@@ -35,6 +35,8 @@ class CompositeOptimizer(DrivenOptimizer):
     # gets a step of its own.
     _step_growth = 1.1
     _scaled_steps = False
+    # Whether a run may go on from a lower point that the stopping test found.
+    _follows_second_opinion = False
 
     def __init__(
         self,
@@ -94,6 +96,7 @@ class CompositeOptimizer(DrivenOptimizer):
             step_size=self._step_size,
             step_growth=self._step_growth,
             scaled_steps=self._scaled_steps and self._step_size is None,
+            follows_second_opinion=self._follows_second_opinion,
         )
         parameters = {"step_size": self._step_size, "tolerance": float(self._tolerance)}
         return self._drive(run, budget, parameters)

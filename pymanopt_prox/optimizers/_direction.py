@@ -1,6 +1,8 @@
 """The Newton direction, by truncated conjugate gradients."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 # Curvature this far below the largest one seen is rounding error.
@@ -14,6 +16,7 @@ def newton_direction(
     forcing: float,
     max_iterations: int,
     min_curvature: float = 0.0,
+    flat: float = FLAT,
 ) -> Any:
     """Solve ``Hess[d] = -gradient`` approximately, for a descent direction ``d``.
 
@@ -25,20 +28,42 @@ def newton_direction(
             measured in the preconditioner's norm.
         max_iterations: The most Hessian products.
         min_curvature: Stop at a direction whose Rayleigh quotient is lower.
+        flat: Stop at a curvature of this share of the largest one seen.
     """
-    inner = problem.manifold.inner_product
-    hessian, precondition = problem.riemannian_hessian, problem.preconditioner
+    return conjugate_gradients(
+        partial(problem.manifold.inner_product, point),
+        partial(problem.riemannian_hessian, point),
+        partial(problem.preconditioner, point),
+        gradient,
+        forcing,
+        max_iterations,
+        min_curvature,
+        flat,
+    )
+
+
+def conjugate_gradients(
+    inner: Callable[[Any, Any], float],
+    hessian: Callable[[Any], Any],
+    precondition: Callable[[Any], Any],
+    gradient: Any,
+    forcing: float,
+    max_iterations: int,
+    min_curvature: float = 0.0,
+    flat: float = FLAT,
+) -> Any:
+    """As :func:`newton_direction`, for a system that is given by its parts."""
     residual = -gradient
-    search = precondition(point, residual)
-    size = inner(point, residual, search)
+    search = precondition(residual)
+    size = inner(residual, search)
     target = forcing**2 * size
     direction, largest = None, 0.0
     for _ in range(max_iterations):
-        product = hessian(point, search)
-        curvature = inner(point, search, product)
-        floor = FLAT * largest * size
+        product = hessian(search)
+        curvature = inner(search, product)
+        floor = flat * largest * size
         if min_curvature:
-            floor = max(floor, min_curvature * inner(point, search, search))
+            floor = max(floor, min_curvature * inner(search, search))
         if not floor < curvature < math.inf:
             if direction is not None:
                 break
@@ -49,8 +74,8 @@ def newton_direction(
         step = length * search
         direction = step if direction is None else direction + step
         residual = residual - length * product
-        preconditioned = precondition(point, residual)
-        size, earlier = inner(point, residual, preconditioned), size
+        preconditioned = precondition(residual)
+        size, earlier = inner(residual, preconditioned), size
         if not size > target:
             break
         search = preconditioned + size / earlier * search

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
@@ -11,6 +10,7 @@ from pymanopt.optimizers.optimizer import Optimizer
 from pymanopt.tools.printer import ColumnPrinter
 
 from pymanopt_prox import _validation
+from pymanopt_prox._lazy import shallow_copy
 from pymanopt_prox._objective import Budget
 from pymanopt_prox._status import Status, Stop
 from pymanopt_prox.optimizers._result import Result, State
@@ -26,9 +26,13 @@ class Run(Protocol):
     """One run of an algorithm."""
 
     tolerance: float
+    remark: str
 
     def states(self) -> Iterator[State]:
         """Yield the start and then the end of each iteration, for ever."""
+
+    def resume(self, best: State) -> bool:
+        """Tell whether a run that has stalled has found a way to go on."""
 
     def conclude(self, best: State, status: Status) -> tuple[State, Status]:
         """Have the last word on the point to return, and on the reason."""
@@ -52,7 +56,9 @@ class DrivenOptimizer(Optimizer):
         return Budget(self._max_time, self._max_cost_evaluations)
 
     def _drive(self, run: Run, budget: Budget, parameters: dict[str, Any]) -> Result:
-        self._initialize_log(optimizer_parameters=parameters)
+        # Pymanopt keeps the log on the optimizer, which threads may share.
+        own = shallow_copy(self)
+        own._initialize_log(optimizer_parameters=parameters)
         if self._verbosity >= 1:
             print("Optimizing...")
         printer = self._printer()
@@ -64,7 +70,9 @@ class DrivenOptimizer(Optimizer):
                 for state in run.states():
                     record.add(state)
                     with np.errstate(**callers_errors):
-                        halted = state.iteration > 0 and self._show(state, printer)
+                        halted = state.iteration > 0 and own._show(
+                            state, printer, budget
+                        )
                     if status := self._verdict(run, state, record, budget, halted):
                         break
             except Stop as stop:
@@ -78,14 +86,14 @@ class DrivenOptimizer(Optimizer):
             final, status = run.conclude(final, status)
             structure = final.structure
 
-        elapsed = time.time() - budget.start_time
+        elapsed = budget.elapsed()
         sentence = (
             f"Terminated after {record.last.iteration} iterations, {elapsed:.2f} "
             f"seconds. {status.value}{remark(self._tolerance, run.tolerance)}"
+            f"{run.remark}"
         )
         if self._verbosity >= 1:
             print(sentence, end="\n\n")
-        log, self._log = self._log, None
         return Result(
             point=final.point,
             cost=final._true_cost,
@@ -95,7 +103,7 @@ class DrivenOptimizer(Optimizer):
             cost_evaluations=budget.counts.smooth_evaluations,
             step_size=final.step_size,
             gradient_norm=final.gradient_norm,
-            log=log,
+            log=own._log,
             converged=status is Status.CONVERGED,
             status=status,
             residual=final.residual,
@@ -116,7 +124,9 @@ class DrivenOptimizer(Optimizer):
             return status
         if state.iteration >= self._max_iterations:
             return Status.MAX_ITERATIONS
-        return Status.STALLED if record.stalled else None
+        if record.stalled and not (record.best and run.resume(record.best)):
+            return Status.STALLED
+        return None
 
     def _printer(self) -> ColumnPrinter | None:
         if self._verbosity < 2:
@@ -132,7 +142,9 @@ class DrivenOptimizer(Optimizer):
         printer.print_header()
         return printer
 
-    def _show(self, state: State, printer: ColumnPrinter | None) -> bool:
+    def _show(
+        self, state: State, printer: ColumnPrinter | None, budget: Budget
+    ) -> bool:
         """Log and print an iteration; tell whether the callback stops the run."""
         if printer or self._log_verbosity >= 1:
             dimension = self._dimension(state)
@@ -144,6 +156,9 @@ class DrivenOptimizer(Optimizer):
                 residual=state.residual,
                 dimension=dimension,
             )
+            if self._log and self._log_verbosity >= 1:
+                # Dates, as in Pymanopt's logs, but from a clock that cannot jump.
+                self._log["iterations"]["time"][-1] = budget.date + budget.elapsed()
             if printer:
                 shown = "-" if dimension is None else dimension
                 printer.print_row([state.iteration, state.cost, state.residual, shown])
@@ -163,7 +178,7 @@ class _Record:
     def __init__(self) -> None:
         self.best: State | None = None
         self.last: State | None = None
-        self._cost = self._residual = math.inf
+        self._cost = self._true_cost = self._residual = math.inf
         self._step_size = 0.0
         self._progress = 0
 
@@ -184,6 +199,9 @@ class _Record:
             self.best = state
         if state.cost < self._cost - margin:
             self._cost, self._progress = state.cost, state.iteration
+        # During continuation the two costs differ, and either may show progress.
+        if state._true_cost < self._true_cost - margin:
+            self._true_cost, self._progress = state._true_cost, state.iteration
         if state.residual < 0.5 * self._residual:
             self._residual, self._progress = state.residual, state.iteration
         # A step that began far too short shows nothing until it has grown.

@@ -62,6 +62,7 @@ class ManifoldStep:
                 "alone; return (point, manifold), or use ProximalGradient or "
                 "AcceleratedProximalGradient"
             )
+        structure.check_shape()
         # A manifold step costs several proximal ones, and does not pay on a structure
         # that the next of them will enlarge. That can only happen so often.
         if structure.dim == 0 or (self._refinements.pacing and structure.provisional):
@@ -108,17 +109,15 @@ class ManifoldStep:
             return None
         scales = structure.scales(restriction.loss)
         if isinstance(start.gradient, np.ndarray):
-            slope = norm(start.gradient, 1 / scales)
-            largest = magnitude(start.gradient, 1 / scales)
+            scaled = structure.in_units(start.gradient, scales)
+            slope, largest = norm(scaled), magnitude(scaled)
         else:
             slope = largest = gradient_norm / scales
         size = norm(start.smooth.point, scales)
         self._damping.prepare(structure, slope, size)
 
         steps = iterate.objective.steps(run.proximal_step.size)
-        terms = abs(iterate.value) + abs(iterate.penalty)
-        terms = 16 * terms + norm(iterate.point, steps**-0.5) ** 2
-        rounding = iterate.smooth.outer.precision * terms
+        rounding = iterate.rounding(norm(iterate.point, steps**-0.5))
         hints = Hints(rounding, steps, gradient_norm, norm(start.smooth.point))
         if self._refinements.relative_forcing:
             hints.gradient = largest / (run.stationarity.gradient_scale or largest)

@@ -76,7 +76,8 @@ def _load(start: Iterate, end: Iterate, proposal: Proposal) -> float:
     before, after = start.smooth.outer, end.smooth.outer
     change = after.argument - before.argument
     excess = end.value - start.value - inner(before.gradient, change)
-    rounding = before.precision * (4000 * abs(start.value) + 40 * size * size)
+    cancellation = start.smooth.loss.cancellation(start.smooth, size)
+    rounding = before.precision * (4000 * abs(start.value) + 40 * cancellation)
     if max(abs(excess), allowance) < rounding:
         # The values have lost the digits that matter; the gradients have not.
         excess = inner(after.gradient - before.gradient, change) / 2

@@ -17,7 +17,7 @@ class State:
     Attributes:
         iteration: The number of iterations done.
         point: The iterate.
-        cost: ``F`` there; during continuation, with the current stage's weight.
+        cost: ``F`` there; during continuation, that of the current stage.
         residual: The stationarity measure that the tolerance bounds.
         gradient_norm: The norm of the gradient, or of the gradient mapping.
         counts: The work so far.

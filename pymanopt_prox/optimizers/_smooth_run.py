@@ -144,6 +144,11 @@ class SmoothRun:
             counts.manifold_steps += 1
             point = end
 
+    remark = ""
+
+    def resume(self, best: State) -> bool:
+        return False
+
     def conclude(self, best: State, status: Status) -> tuple[State, Status]:
         if status in (Status.CONVERGED, Status.STALLED):
             at = self._current

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_prox._linalg import EPSILON, magnitude
+from pymanopt_prox._linalg import EPSILON, inner, magnitude
 from pymanopt_prox._objective import Iterate
 
 # Where the gradient of f vanishes, this share of its terms stands in for it. The
@@ -13,6 +13,8 @@ from pymanopt_prox._objective import Iterate
 GRADIENT_FLOOR = 1e-3
 # At the origin, this share of the gradient step stands in for the point's size.
 SIZE_FLOOR = 1e-4
+# With one step size for entries in very different units, each needs its own look.
+MAX_LONGER_STEPS = 8
 
 
 class Stationarity:
@@ -33,9 +35,10 @@ class Stationarity:
         self._max_floor = math.inf
         self._renew_floor(start)
         # A run that escapes to infinity must not raise the floor until it passes.
-        self._max_floor = max(self._slope, self._floor)
+        self.gradient_scale = max(self._slope, self._floor)
+        if not start.objective.loss.bounded_below:
+            self._max_floor = self.gradient_scale
         self._calls = 0
-        self.gradient_scale = self._max_floor
 
     def measure(self, iterate: Iterate, step_size: float) -> float:
         """Return the residual; NaN if the gradient is not finite."""
@@ -72,35 +75,46 @@ class Stationarity:
             # f is flat here, so x must minimise g: even a huge step leaves it alone.
             move = magnitude(iterate.proposal(1e100).move)
             return 0.0 if move <= 10 * EPSILON * magnitude(iterate.point) else math.inf
-        residual, lost = self._with_step(iterate, step_size)
+        ratios, lost = self._with_step(iterate, step_size)
         # Where rounding alone keeps the verdict open, a longer step can settle it.
         visible = max(0.1 * self._tolerance, EPSILON)
-        if self._tolerance < residual < 1000 * lost and lost > visible:
-            longer, _ = self._with_step(iterate, step_size * lost / visible)
-            residual = min(residual, longer)
-        return residual
+        for _ in range(MAX_LONGER_STEPS):
+            open_ = ratios > self._tolerance
+            if not (np.any(open_) and np.all((ratios < 1000 * lost) >= open_)):
+                break
+            growth = np.min(lost, where=open_, initial=math.inf) / visible
+            if not 1 < growth < math.inf:
+                break
+            step_size *= max(growth, 10.0)
+            longer, lost = self._with_step(iterate, step_size)
+            ratios = np.minimum(ratios, longer)
+        return float(np.max(ratios))
 
-    def _with_step(self, iterate: Iterate, step_size: float) -> tuple[float, float]:
-        """Return the residual, and the share of it that is rounding error."""
+    def _with_step(self, iterate: Iterate, step_size: float) -> tuple[Any, Any]:
+        """Return each entry's residual, and the share of it that is rounding error."""
         objective, gradient = iterate.objective, iterate.smooth.gradient
         scales = objective.scales
         proposal = iterate.proposal(step_size)
-        units = 1 / (proposal.steps * scales * self.gradient_scale)
+        yardsticks = scales * self.gradient_scale
+        if not objective.regularizer.entrywise:
+            yardsticks = self._yardsticks(iterate)
+        units = 1 / (proposal.steps * yardsticks)
         mapping = magnitude(proposal.move, units)
         if mapping > max(1e-2, self._tolerance):
             return mapping, 0.0  # Far from stationary; the rest is detail.
-        if (yardsticks := self._yardsticks(iterate)) is not None:
-            units = 1 / (proposal.steps * yardsticks)
-            mapping = magnitude(proposal.move, units)
-        # A step that is lost in the rounding of x shows no movement.
-        lost = EPSILON * magnitude(iterate.point, units)
+        if objective.regularizer.entrywise:
+            units = 1 / (proposal.steps * self._yardsticks(iterate))
         reach = magnitude(gradient, proposal.steps * scales)
         size = max(iterate.size, magnitude(proposal.point, scales), SIZE_FLOOR * reach)
-        movement = magnitude(proposal.move, scales) / size if size else 0.0
-        return max(mapping + lost, movement), lost
+        sizes = np.abs if isinstance(units, np.ndarray) else magnitude
+        move = sizes(proposal.move)
+        # A step that is lost in the rounding of x shows no movement.
+        lost = EPSILON * units * sizes(iterate.point)
+        movement = move * (scales / size) if size else 0.0
+        return np.maximum(move * units + lost, movement), lost
 
-    def _yardsticks(self, iterate: Iterate) -> np.ndarray | None:
-        """Return the first ratio's denominator for each entry, if they differ.
+    def _yardsticks(self, iterate: Iterate) -> Any:
+        """Return the first ratio's denominator, for each entry if they differ.
 
         One entry's huge terms, or a huge slope that a bound or a weight absorbs,
         must not excuse the rest.
@@ -112,7 +126,13 @@ class Stationarity:
         if iterate.objective.regularizer.entrywise:
             floor = np.maximum(floor, EPSILON * self.gradient_scale)
             return np.maximum(np.abs(iterate.smooth.gradient), floor * scales)
-        if isinstance(floor, np.ndarray):
-            least = max(iterate.slope, EPSILON * self.gradient_scale)
-            return np.maximum(floor, least) * scales
-        return None
+        if not isinstance(floor * scales, np.ndarray):
+            return self.gradient_scale * scales
+        least = max(iterate.slope, EPSILON * self.gradient_scale)
+        yardsticks = np.maximum(floor, least) * scales
+        # An entry that f hardly feels is tied to the others by the term, and shares
+        # the rounding error of its slope.
+        if total := np.abs(iterate.point).sum():
+            slope = abs(inner(iterate.smooth.gradient, iterate.point)) / total
+            return np.maximum(yardsticks, GRADIENT_FLOOR * slope)
+        return yardsticks

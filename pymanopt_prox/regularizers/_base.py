@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
+from pymanopt_prox.regularizers._own_piece import OwnPiece, borrowed
 from pymanopt_prox.regularizers._structure import Structure, typical_scale
 
 
@@ -67,7 +68,20 @@ class Regularizer(abc.ABC):
                 f"{point.shape}, alone or with a Structure or a Pymanopt manifold"
             )
         # A copy, since the user's function may reuse its buffer.
-        return np.array(result, dtype=float, order="C"), found
+        result = np.array(result, dtype=float, order="C")
+        if found is None:
+            return result, None
+        if type(found).embed is not Structure.embed:
+            return result, borrowed(self, found)
+
+        def subgradient() -> np.ndarray:
+            return (point - result) / step_size - gradient
+
+        return result, OwnPiece(self, found, result, subgradient)
+
+    def unpenalised(self) -> tuple[Any, Any, Any]:
+        """Return a mask of the entries that can grow at no cost, and their bounds."""
+        return False, -math.inf, math.inf
 
     def check_shape(self, shape: tuple[int, ...]) -> None:  # noqa: B027
         """Raise a ``ValueError`` if the term cannot take points of this shape."""

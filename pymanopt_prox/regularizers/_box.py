@@ -56,11 +56,12 @@ class Box(Separable):
         fixed.reshape(-1)[indices] = 0
         return fixed if fixed.any() else None
 
+    def unpenalised(self) -> tuple[Any, Any, Any]:
+        return np.isinf(self.lower) | np.isinf(self.upper), self.lower, self.upper
+
     def conjugate(self, gradient: np.ndarray) -> tuple[float, float]:
-        if not (np.isfinite(self.lower).all() and np.isfinite(self.upper).all()):
-            raise ValueError("a Box has a duality gap only if its bounds are finite")
         corner = np.where(gradient > 0, self.lower, self.upper)
-        return 1.0, -float(np.vdot(gradient, corner))
+        return 1.0, -float(np.vdot(gradient, np.where(gradient, corner, 0.0)))
 
 
 def _bound(name: str, value: ArrayLike, impossible: float) -> Any:

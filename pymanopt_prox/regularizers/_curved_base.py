@@ -95,6 +95,11 @@ class Constrained(Regularizer):
     def evaluate(self, point: np.ndarray) -> float:
         return self.term.evaluate(point)
 
+    def forward_backward(
+        self, point: np.ndarray, gradient: np.ndarray, step_size: float
+    ) -> tuple[np.ndarray, Structure]:
+        return self.prox(point - step_size * gradient, step_size)
+
     def structure_at(self, point: np.ndarray) -> Structure:
         return CurvedSupport(self, point)
 
@@ -160,6 +165,9 @@ class CurvedSupport(Structure):
 
     def argument(self, coordinates: np.ndarray) -> np.ndarray:
         return self.embed(coordinates)
+
+    def direction(self, coordinates: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        return self.embed(vector)
 
     def penalty(self, coordinates: np.ndarray) -> float:
         return self._term.evaluate(self.embed(coordinates))

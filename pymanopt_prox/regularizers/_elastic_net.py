@@ -47,6 +47,9 @@ class ElasticNet(Weighted):
     def curvature(self, point: np.ndarray) -> Any:
         return self.l2
 
+    def unpenalised(self) -> tuple[Any, Any, Any]:
+        return self.l1 + self.l2 == 0, -np.inf, np.inf
+
     def dual_norm(self, gradient: np.ndarray) -> float:
         if self.holds:
             return self.finite().dual_norm(self._zeroed(gradient))

@@ -9,11 +9,16 @@ from pymanopt_prox._lazy import shallow_copy
 from pymanopt_prox._smooth import Evaluation
 from pymanopt_prox._validation import check_broadcast, labels, scalar
 from pymanopt_prox.regularizers._base import Regularizer
+from pymanopt_prox.regularizers._group_prox import shrink_unevenly
 from pymanopt_prox.regularizers._holding import Holding
 from pymanopt_prox.regularizers._preconditioner import flat_preconditioner
 from pymanopt_prox.regularizers._structure import Operator, Structure
 from pymanopt_prox.regularizers._support import Support
 from pymanopt_prox.regularizers._weighted import largest_ratio
+
+# The prox is cheapest with one step for each group. That is given up if an entry's
+# scale is this many times below its group's.
+UNEVEN = 5.0
 
 
 class GroupL1(Holding):
@@ -74,9 +79,16 @@ class GroupL1(Holding):
         return float((self.weight * self.norms(point)).sum())
 
     def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
-        """Shrink each group; its entries must share one step."""
         if self.holds:
             return self._holding_threshold(point, step_size)
+        if isinstance(step_size, np.ndarray):
+            labels, steps = self.labels(point.shape), step_size.reshape(-1)
+            shared = np.empty(self._count)
+            shared[labels] = steps
+            if (shared[labels] != steps).any():
+                levels = steps * np.broadcast_to(self.weight, self._count)[labels]
+                flat = shrink_unevenly(point.reshape(-1), levels, labels, self._count)
+                return flat.reshape(point.shape)
         kept = np.maximum(1 - step_size * self.curvature(point), 0.0)
         return kept * point + 0.0  # no -0.0
 
@@ -120,7 +132,8 @@ class GroupL1(Holding):
         if not isinstance(scales, np.ndarray):
             return scales
         squares = self.sums(scales**2) / self.sums(np.ones(scales.shape))
-        return self._spread(np.sqrt(squares), scales.shape)
+        shared = self._spread(np.sqrt(squares), scales.shape)
+        return scales if (shared > UNEVEN * scales).any() else shared
 
     def working_set(
         self, point: np.ndarray, violations: np.ndarray, admit: Any
@@ -129,6 +142,10 @@ class GroupL1(Holding):
         chosen[admit(self._active(point), self.norms(violations))] = True
         indices = chosen[self.labels(point.shape)].nonzero()[0]
         return indices, self.subset(indices, point.shape)
+
+    def unpenalised(self) -> tuple[Any, Any, Any]:
+        free = np.broadcast_to(self.weight == 0, self._count)
+        return free[self.groups], -np.inf, np.inf
 
     def dual_norm(self, gradient: np.ndarray) -> float:
         return largest_ratio(self.norms(gradient), self.weight)

@@ -49,6 +49,9 @@ class L1(Weighted):
             return self.finite().slope(point)
         return self.weight * np.sign(point)
 
+    def unpenalised(self) -> tuple[Any, Any, Any]:
+        return self.weight == 0, 0.0 if self.positive else -math.inf, math.inf
+
     def dual_norm(self, gradient: np.ndarray) -> float:
         pull = np.maximum(-gradient, 0.0) if self.positive else np.abs(gradient)
         return largest_ratio(pull, self.weight)

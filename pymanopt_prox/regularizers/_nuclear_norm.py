@@ -118,6 +118,9 @@ class NuclearNorm(Regularizer):
         term._svd = self._svd  # the stages of one run share their warm start
         return term
 
+    def unpenalised(self) -> tuple[Any, Any, Any]:
+        return self.weight == 0, -math.inf, math.inf
+
     def dual_norm(self, gradient: Any) -> float:
         if isinstance(gradient, np.ndarray):
             largest = float(singular_values(gradient)[0])

@@ -82,7 +82,7 @@ class Rank(Structure):
         _, s, _ = coordinates
         return self._weight * float(s.sum())
 
-    def _direction(self, coordinates: Any, vector: Tangent) -> Any:
+    def direction(self, coordinates: Any, vector: Tangent) -> Any:
         """Write a tangent vector as the loss takes it."""
         return self.manifold.ambient(coordinates, vector)
 
@@ -95,7 +95,7 @@ class Rank(Structure):
         turning, twisting = self._weight / s, self._weight / (s + s[:, None])
 
         def hessian(vector: Tangent) -> Tangent:
-            change = smooth.hessian(self._direction(coordinates, vector))
+            change = smooth.hessian(self.direction(coordinates, vector))
             product = manifold.euclidean_to_riemannian_hessian(
                 coordinates, smooth.gradient, change, vector
             )
@@ -162,6 +162,6 @@ class DenseRank(Rank):
         u, s, vt = coordinates
         return (u * s) @ vt
 
-    def _direction(self, coordinates: Any, vector: Tangent) -> np.ndarray:
+    def direction(self, coordinates: Any, vector: Tangent) -> np.ndarray:
         u, _, vt = coordinates
         return (u @ vector.M + vector.Up) @ vt + u @ vector.Vp.T

@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from pymanopt_prox._lazy import lazy
-from pymanopt_prox._smooth import Evaluation, Loss
+from pymanopt_prox._smooth import Evaluation
 from pymanopt_prox._validation import scalar
 from pymanopt_prox.manifolds._fixed_sum import FixedSum
 from pymanopt_prox.regularizers._separable import Separable
-from pymanopt_prox.regularizers._structure import Operator, Structure, typical_scale
+from pymanopt_prox.regularizers._structure import Operator, Projected, Structure
 from pymanopt_prox.regularizers._support import Support
 
 # The relative error in the sum that is put down to rounding.
 SUM_TOLERANCE = 1e-12
+# Each pass of the projection gains 15 digits on a point that is far away.
+MAX_PASSES = 24
 
 
 class Simplex(Separable):
@@ -46,14 +48,18 @@ class Simplex(Separable):
             steps = np.broadcast_to(step_size / step_size.max(), point.shape).reshape(
                 -1
             )
-        # Entry i is positive at levels below ratios[i]. Measuring them from the
-        # highest keeps the digits of the total, however far away the point is.
-        ratios = point.reshape(-1) / steps
-        ratios -= ratios.max()
-        order = np.argsort(-ratios)
-        # Each prefix gives the level if it is the support, and less if it is not.
-        levels = ((steps * ratios)[order].cumsum() - self.total) / steps[order].cumsum()
-        result = steps * np.maximum(ratios - levels.max(), 0.0)
+        # Entry i is positive at levels below flat[i] / steps[i].
+        flat = point.reshape(-1)
+        for _ in range(MAX_PASSES):
+            order = np.argsort(-flat / steps)
+            # A prefix gives the level if it is the support, and less if it is not.
+            levels = (flat[order].cumsum() - self.total) / steps[order].cumsum()
+            shift = levels.max() * steps
+            flat = flat - shift
+            # A large shift has cost the digits of the total; a further pass has them.
+            if np.abs(shift[flat >= -SUM_TOLERANCE * np.abs(shift)]).max() < self.total:
+                break
+        result = np.maximum(flat, 0.0)
         return (result * (self.total / result.sum())).reshape(point.shape)
 
     def slope(self, point: np.ndarray) -> float:
@@ -89,8 +95,14 @@ class SimplexFace(Support):
         gradient = project(project(smooth.gradient))
         return gradient, lambda vector: project(smooth.hessian(vector))
 
-    def scales(self, loss: Loss) -> float:
-        return typical_scale(loss.scales)
+    def in_units(self, gradient: np.ndarray, scales: Any) -> np.ndarray:
+        shares = np.broadcast_to(1 / scales**2, gradient.shape)
+        return (gradient - shares @ gradient / shares.sum()) / scales
+
+    def damping(self, coordinates: np.ndarray, gradient: Any, diagonal: Any) -> Any:
+        if np.ndim(diagonal) == 0:
+            return diagonal
+        return Projected(self.manifold, coordinates, diagonal)
 
     def preconditioner(
         self,
@@ -99,6 +111,7 @@ class SimplexFace(Support):
         damping: Any,
         memory: dict[str, Any],
     ) -> Operator | None:
+        damping = damping.diagonal if isinstance(damping, Projected) else damping
         solve = super().preconditioner(coordinates, smooth, damping, memory)
         if solve is None:
             return None

@@ -66,6 +66,13 @@ class Structure:
         """Write a point of :attr:`manifold` as a point of the problem."""
         return coordinates
 
+    def for_user(self) -> "Structure":
+        """Return the structure that states and results show."""
+        return self
+
+    def check_shape(self) -> None:
+        """Raise a ``ValueError`` if the manifold does not fit the prox output."""
+
     # The restriction of F = f + g to the manifold.
 
     def pull_back(self, loss: Loss) -> Loss:
@@ -75,6 +82,14 @@ class Structure:
     def argument(self, coordinates: Any) -> Any:
         """Return what the pulled-back loss is evaluated at."""
         return coordinates
+
+    def direction(self, coordinates: Any, vector: Any) -> Any:
+        """Write a tangent vector as a change of :meth:`argument`."""
+        return vector
+
+    def slope(self, coordinates: Any) -> Any:
+        """Return the Euclidean gradient of the formula."""
+        return (self._gradient or automatic_gradient(self._value))(coordinates)
 
     def penalty(self, coordinates: Any) -> float:
         """Return ``g``."""
@@ -87,9 +102,8 @@ class Structure:
             coordinates: A point of the manifold.
             smooth: The pulled-back loss, evaluated there.
         """
-        slope = self._gradient or automatic_gradient(self._value)
         curvature = self._hessian or automatic_hessian(self._value, self._gradient)
-        euclidean = smooth.gradient + slope(coordinates)
+        euclidean = smooth.gradient + self.slope(coordinates)
         manifold = self.manifold
 
         def hessian(vector: np.ndarray) -> np.ndarray:
@@ -110,6 +124,10 @@ class Structure:
         only right where scaling its entries keeps a vector tangent.
         """
         return typical_scale(loss.scales)
+
+    def in_units(self, gradient: np.ndarray, scales: Any) -> np.ndarray:
+        """Return the Riemannian gradient in the variables ``scales * x``."""
+        return gradient / scales
 
     def damping(self, coordinates: Any, gradient: Any, diagonal: Any) -> Any:
         """Return what multiplies a tangent vector to damp the Hessian."""
@@ -151,6 +169,16 @@ class Structure:
     ) -> "tuple[Structure, Any] | None":
         """As :meth:`pin` for a Newton step; its ``factor`` may show further pins."""
         return self.pin(coordinates, self.advance(coordinates, step))
+
+
+class Projected:
+    """A diagonal, whose product with a tangent vector is made tangent again."""
+
+    def __init__(self, manifold: Manifold, point: np.ndarray, diagonal: np.ndarray):
+        self._manifold, self._point, self.diagonal = manifold, point, diagonal
+
+    def __mul__(self, vector: np.ndarray) -> np.ndarray:
+        return self._manifold.projection(self._point, self.diagonal * vector)
 
 
 def typical_scale(scales: Any) -> float:

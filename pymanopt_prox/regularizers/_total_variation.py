@@ -49,8 +49,7 @@ class TotalVariation(Regularizer):
         return result, self._pieces(result, masses)
 
     def step_scales(self, scales: Any) -> Any:
-        # The prox adds and subtracts their squares, so the range must be limited.
-        return np.maximum(scales, 1e-4 * np.max(scales))
+        return scales
 
     def _clean(self, point: Any) -> np.ndarray:
         point = real_array("point", point)

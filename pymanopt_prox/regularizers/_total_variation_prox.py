@@ -3,9 +3,14 @@
 The method is dynamic programming over the entries (Johnson, 2013).
 """
 
+import decimal
 from collections import deque
+from typing import Any
 
 import numpy as np
+
+# The sweep adds and subtracts masses. Below this one, floats keep too few digits.
+LEAST_MASS = 1e-6
 
 
 def denoise(signal: np.ndarray, masses: np.ndarray, threshold: float) -> np.ndarray:
@@ -16,6 +21,8 @@ def denoise(signal: np.ndarray, masses: np.ndarray, threshold: float) -> np.ndar
     """
     if threshold == 0:
         return signal.copy()
+    if masses.min() < LEAST_MASS and np.isfinite(signal).all():
+        return _with_more_digits(signal, masses, threshold)
     mean = masses @ signal / masses.sum()
     moments = masses * (signal - mean)
     if threshold >= np.abs(np.cumsum(moments)).max():
@@ -33,7 +40,21 @@ def denoise(signal: np.ndarray, masses: np.ndarray, threshold: float) -> np.ndar
     return np.repeat(levels / np.add.reduceat(masses, bounds[:-1]), np.diff(bounds))
 
 
-def _sweep(moments: list[float], masses: list[float], threshold: float) -> list[float]:
+def _with_more_digits(
+    signal: np.ndarray, masses: np.ndarray, threshold: float
+) -> np.ndarray:
+    digits = 40 - 2 * int(np.log10(masses.min()))
+    with decimal.localcontext(decimal.Context(prec=digits, traps=[])):
+        exact = list(map(decimal.Decimal, masses.tolist()))
+        values = map(decimal.Decimal, signal.tolist())
+        moments = [mass * value for mass, value in zip(exact, values, strict=True)]
+        # Any larger threshold also gives a constant, and would take the digits.
+        enough = 2 * sum(exact) * decimal.Decimal(np.abs(signal).max())
+        levels = _sweep(moments, exact, min(decimal.Decimal(threshold), enough))
+    return np.array(levels, dtype=float)
+
+
+def _sweep(moments: list[Any], masses: list[Any], threshold: Any) -> list[Any]:
     """Solve the problem by one pass forward and one back.
 
     Let ``d_k(b)`` be the derivative of the least cost of the first ``k`` entries
@@ -47,9 +68,9 @@ def _sweep(moments: list[float], masses: list[float], threshold: float) -> list[
     """
     knots: deque[tuple[float, float]] = deque()  # position, and change of slope
     intervals = []
-    tail = 0.0  # the clipped derivative is -tail and tail beyond its outer knots
+    tail = 0  # the clipped derivative is -tail and tail beyond its outer knots
     # The last entry goes where its derivative vanishes.
-    levels = [threshold] * (len(masses) - 1) + [0.0]
+    levels = [threshold] * (len(masses) - 1) + [0]
     for moment, mass, level in zip(moments, masses, levels, strict=True):
         left_slope, offset = mass, level - tail - moment
         while knots and left_slope * knots[0][0] + offset < 0:

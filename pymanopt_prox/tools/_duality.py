@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds import Euclidean
 
+from pymanopt_prox._smooth import Evaluation
 from pymanopt_prox.losses._linear import FittedLoss
-from pymanopt_prox.optimizers import AlternatingNewton
+from pymanopt_prox.optimizers import AlternatingNewton, Status
 from pymanopt_prox.problem import CompositeProblem
-from pymanopt_prox.regularizers import L1, Regularizer
+from pymanopt_prox.regularizers import L1, Box, Regularizer
 from pymanopt_prox.regularizers._holding import Holding
+
+# The error of a fit enters the gap squared.
+FIT_TOLERANCE = 1e-10
 
 
 def unit_term(regularizer: Regularizer) -> Regularizer:
@@ -44,7 +48,7 @@ def max_weight(smooth: Any, regularizer: Regularizer | None = None) -> float:
     if not np.all(getattr(term, "weight", 1.0)):
         # No finite gradient moves a penalised entry against this weight.
         blocking = term.scaled(1e150)
-        optimizer = AlternatingNewton(tolerance=1e-10, verbosity=0)
+        optimizer = AlternatingNewton(tolerance=FIT_TOLERANCE, verbosity=0)
         result = optimizer.run(CompositeProblem(smooth, blocking))
         if not result.converged:
             raise ValueError(
@@ -65,8 +69,11 @@ def duality_gap(problem: CompositeProblem, point: Any) -> float:
     ``u`` is the gradient of ``h`` at ``A x``, shrunk until it is dual feasible.
     Divide by ``problem.cost(point)`` for a relative gap.
 
+    Unpenalised entries are fitted first, with the others fixed: no other ``u`` is
+    dual feasible.
+
     Args:
-        problem: A ready-made loss with a convex term whose weights are positive.
+        problem: A ready-made loss with a convex term.
         point: Any point.
     """
     if not isinstance(problem, CompositeProblem):
@@ -76,11 +83,31 @@ def duality_gap(problem: CompositeProblem, point: Any) -> float:
         raise TypeError("a duality gap needs a loss from pymanopt_prox.losses")
     point = loss.as_point("point", point)
     smooth = loss.at(point)
-    outer: Any = smooth.outer
+    cost = smooth.value + term.evaluate(point)
     if not math.isfinite(smooth.value):
         return math.inf
-    shrink, conjugate = term.conjugate(smooth.gradient)
-    if shrink == 0:
-        raise ValueError("the regularizer has a zero weight, so no dual point exists")
-    dual = -loss.fit.total(loss.fit.conjugates(shrink * outer.slopes)) - conjugate
-    return max(smooth.value + term.evaluate(point) - dual, 0.0)
+    gradient = smooth.gradient
+    if isinstance(point, np.ndarray) and np.any(term.unpenalised()[0]):
+        smooth, gradient = _refitted(problem, point)
+    shrink, conjugate = term.conjugate(gradient)
+    return max(cost - loss.dual_value(smooth, shrink, conjugate), 0.0)
+
+
+def _refitted(
+    problem: CompositeProblem, point: np.ndarray
+) -> tuple[Evaluation, np.ndarray]:
+    """Fit the unpenalised entries; return ``f`` there, and its exact gradient."""
+    free, lower, upper = problem.regularizer.unpenalised()
+    box = Box(np.where(free, lower, point), np.where(free, upper, point))
+    optimizer = AlternatingNewton(tolerance=FIT_TOLERANCE, verbosity=0)
+    result = optimizer.run(CompositeProblem(problem.smooth, box), point)
+    if not (
+        result.converged or (result.status is Status.STALLED and result.residual < 1e-7)
+    ):
+        raise ValueError(
+            "the unpenalised entries could not be fitted. " + result.status.value
+        )
+    smooth = problem._loss.at(result.point)
+    # What is left of a slope that no bound takes up is rounding error.
+    blocked = result.point == np.where(smooth.gradient > 0, box.lower, box.upper)
+    return smooth, np.where(blocked, smooth.gradient, 0.0)

@@ -119,16 +119,18 @@ def test_extreme_data_is_refused_by_its_scale(size):
         LeastSquares(A, size * b)
 
 
-@pytest.mark.parametrize("size", [1e-200, 1e-50, 1e50, 1e100])
-def test_an_extreme_cost_is_solved_or_named(run, size):
+@pytest.mark.parametrize("size", [1e-50, 1e50, 1e100])
+def test_an_extreme_cost(run, size):
     smooth = autograd_problem(lambda x: anp.sum((size * (A @ x - b)) ** 2) / 2, 12)
     result = run(smooth, L1(size * size), max_iterations=2000)
-    if size == 1e-200:  # The cost underflows to zero, which any point minimises.
-        assert result.converged and result.cost == 0
-    elif result.converged:
-        assert l1_violation(result.point, A.T @ (A @ result.point - b), 1.0) < 1e-7
-    else:
-        assert size == 1e100 and "scale" in result.stopping_criterion
+    assert result.converged
+    assert l1_violation(result.point, A.T @ (A @ result.point - b), 1.0) < 1e-7
+
+
+def test_a_cost_that_underflows_to_zero(run):
+    smooth = autograd_problem(lambda x: anp.sum((1e-200 * (A @ x - b)) ** 2), 12)
+    result = run(smooth, L1(0))
+    assert result.converged and result.cost == 0
 
 
 @pytest.mark.parametrize("start", [1e-6, 1.0, 1e3])
@@ -203,12 +205,13 @@ def test_a_tight_tolerance_with_a_prox_that_jumps(run, term):
     assert result.converged
 
 
-@pytest.mark.parametrize("step_size", [None, 1e-30])
-def test_a_constant_cost_leaves_the_term_to_minimise(run, step_size):
+def test_a_constant_cost_leaves_the_term_to_minimise(run):
     flat = autograd_problem(lambda x: 1.0 + 0 * x[0], 2)
-    result = run(flat, L1(1.0), [3.0, -2.0], step_size=step_size)
-    assert result.converged == (not result.point.any())
-    assert result.converged or step_size is not None
+    result = run(flat, L1(1.0), [3.0, -2.0])
+    assert result.converged and not result.point.any()
+    problem = CompositeProblem(flat, L1(1.0))
+    result = OPTIMIZERS["ista"](step_size=1e-30).run(problem, [3.0, -2.0])
+    assert result.status is Status.STALLED and result.point.all()
 
 
 @pytest.mark.parametrize("slope", [1e6, 1e12])
@@ -220,24 +223,36 @@ def test_a_huge_slope_at_a_bound_excuses_no_other_entry(run, slope):
     assert result.converged and result.point == pytest.approx([0, 0.5, 0.5], abs=1e-8)
 
 
+@pytest.mark.parametrize("method", ["newton-cg", "trust-regions"])
 @pytest.mark.parametrize(("column", "unit"), [(1, 1e6), (1, 1e9), (5, 1e10), (5, 1e12)])
-def test_a_huge_column_and_weight_excuse_no_other_entry(run, column, unit):
+def test_a_huge_column_and_weight_excuse_no_other_entry(method, column, unit):
     units = np.where(np.arange(12) == column, unit, 1.0)
     smooth = autograd_problem(lambda x: anp.sum((A @ (units * x) - b) ** 2) / 2, 12)
-    result = run(smooth, L1(2 * units), max_iterations=50)
+    result = OPTIMIZERS[method]().run(CompositeProblem(smooth, L1(2 * units)))
     point = units * result.point
-    assert not result.converged or l1_violation(point, A.T @ (A @ point - b), 2) < 1e-6
+    assert result.converged and l1_violation(point, A.T @ (A @ point - b), 2) < 1e-6
 
 
+@pytest.mark.parametrize("method", ["newton-cg", "trust-regions"])
 @pytest.mark.parametrize("unit", [1e5, 1e6])
 @pytest.mark.parametrize("term", [L1(1), L1(0), GroupL1(1, np.arange(12))])
-def test_the_huge_terms_of_one_entry_excuse_no_other(run, term, unit):
+def test_the_huge_terms_of_one_entry_excuse_no_other(method, term, unit):
     wide = A * np.where(np.arange(12) == 0, unit, 1.0)
     targets = b + wide[:, 0]
     smooth = autograd_problem(lambda x: anp.sum((wide @ x - targets) ** 2) / 2, 12)
-    result = run(smooth, term, max_iterations=50)
-    best = run(LeastSquares(wide, targets), term, max_iterations=50)
-    assert not result.converged or result.cost < best.cost * (1 + 1e-7)
+    result = OPTIMIZERS[method]().run(CompositeProblem(smooth, term))
+    gradient = wide.T @ (wide @ result.point - targets)
+    assert result.converged
+    assert l1_violation(result.point[1:], gradient[1:], term.weight) < 1e-5
+
+
+@pytest.mark.parametrize("method", ["fista", "ista"])
+def test_a_first_order_run_that_a_huge_column_holds_up_says_so(method):
+    units = np.where(np.arange(12) == 1, 1e9, 1.0)
+    problem = CompositeProblem(LeastSquares(A * units, b), L1(2 * units))
+    result = OPTIMIZERS[method](max_iterations=50).run(problem)
+    point = units * result.point
+    assert l1_violation(point, A.T @ (A @ point - b), 2) > 1 and not result.converged
 
 
 @pytest.mark.parametrize("weight", [0, 1e-310, 1e-9])

@@ -104,7 +104,7 @@ def test_a_stop_inside_an_iteration(acceleration, status, call, monkeypatch):
         if name == call and calls.count(call) == 8:
             if status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
-            monkeypatch.setattr(time, "time", lambda: 1e12)
+            monkeypatch.setattr(time, "monotonic", lambda: 1e12)
 
     optimizer = AlternatingNewton(acceleration(), verbosity=0)
     result = optimizer.run(watched_lasso(watch))

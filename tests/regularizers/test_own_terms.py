@@ -1,6 +1,7 @@
 """The ways in which a user can describe a term of their own."""
 
 import autograd.numpy as anp
+import cvxpy as cp
 import numpy as np
 import pytest
 from pymanopt.manifolds import Euclidean, Sphere
@@ -12,8 +13,10 @@ from pymanopt_prox.optimizers import (
     AlternatingNewton,
     ProximalGradient,
 )
-from pymanopt_prox.regularizers import Regularizer, Structure
+from pymanopt_prox.regularizers import L1, Regularizer, Structure
 from pymanopt_prox.tools import check_hessian
+from tests.own_terms import OwnL1, OwnL1Ball, OwnSparseGroups
+from tests.support import OPTIMIZERS
 
 RNG = np.random.default_rng(0)
 A, B = RNG.standard_normal((20, 6)), RNG.standard_normal(20)
@@ -73,6 +76,9 @@ def test_a_prox_alone_serves_first_order_optimizers(optimizer):
         (lambda _, x: (x, Structure(Euclidean(6), opaque)), TypeError, "autograd"),
         (lambda _, x: x[1:], ValueError, "must return an array of shape"),
         (lambda _, x: (x, "plane"), ValueError, "Structure or a Pymanopt manifold"),
+        (lambda _, x: (x, Euclidean(4)), ValueError, r"problem's shape \(6,\)"),
+        (lambda _, x: (x, Euclidean(3, 2)), ValueError, r"problem's shape \(6,\)"),
+        (lambda _, x: (x, Sphere(5)), ValueError, r"problem's shape \(6,\)"),
     ],
 )
 def test_what_is_missing_is_named(describe, error, message):
@@ -108,3 +114,46 @@ def test_a_constraint_of_ones_own():
     np.testing.assert_allclose(
         -gradient / np.linalg.norm(gradient), result.point, atol=1e-7
     )
+
+
+@pytest.mark.parametrize("method", ["newton-cg", "trust-regions"])
+@pytest.mark.parametrize("kind", [OwnL1, OwnSparseGroups, OwnL1Ball])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_formula_is_trusted_on_its_piece_alone(method, kind, seed):
+    rng = np.random.default_rng(seed)
+    mixing = np.linalg.qr(rng.normal(size=(40, 40)))[0]
+    data = rng.normal(size=(60, 40)) * np.geomspace(1, 1e-3, 40) @ mixing
+    targets = data @ rng.normal(size=40) + 0.01 * rng.normal(size=60)
+    term = kind(10.0 if kind is OwnL1Ball else 0.01)
+    problem = CompositeProblem(LeastSquares(data, targets), term)
+    result = OPTIMIZERS[method](log_verbosity=1).run(problem)
+
+    x = cp.Variable(40)
+    penalty = 0.0 if kind is OwnL1Ball else 0.01 * cp.norm1(x)
+    if kind is OwnSparseGroups:
+        penalty += 0.01 * cp.sum(cp.norm(cp.reshape(x, (20, 2), order="C"), axis=1))
+    best = cp.Problem(
+        cp.Minimize(cp.sum_squares(data @ x - targets) / 2 + penalty),
+        [cp.norm1(x) <= 10] if kind is OwnL1Ball else [],
+    ).solve("CLARABEL")
+    assert result.converged and result.iterations < 200
+    assert result.cost == pytest.approx(best, rel=1e-6)
+    assert result.cost == pytest.approx(problem.cost(result.point), rel=1e-13)
+    log = result.log["iterations"]
+    assert log["cost"] == pytest.approx(list(map(problem.cost, log["point"])), 1e-13)
+    assert np.diff(log["cost"]).max() <= 1e-13 * result.cost
+
+
+def test_a_term_may_borrow_a_built_in_prox(optimizer):
+    class Shifted(Regularizer):
+        def value(self, point):
+            return 2 * np.abs(point).sum() + 7
+
+        def prox(self, point, step_size):
+            return L1(2.0).prox(point, step_size)
+
+    loss = LeastSquares(A, B)
+    result = optimizer().run(CompositeProblem(loss, Shifted()))
+    expected = optimizer().run(CompositeProblem(loss, L1(2.0)))
+    assert result.converged and result.cost == pytest.approx(expected.cost + 7)
+    assert result.structure.dim == np.count_nonzero(expected.point)

@@ -6,7 +6,7 @@ from sklearn.linear_model import lasso_path
 from pymanopt_prox import CompositeProblem
 from pymanopt_prox.losses import Huber, LeastSquares, Logistic, Poisson
 from pymanopt_prox.optimizers import AlternatingNewton
-from pymanopt_prox.regularizers import L0, L1, ElasticNet, GroupL1, NuclearNorm
+from pymanopt_prox.regularizers import L0, L1, Box, ElasticNet, GroupL1, NuclearNorm
 from pymanopt_prox.tools import duality_gap, max_weight, regularization_path
 from tests.support import autograd_problem, regression, solve
 
@@ -43,6 +43,30 @@ def test_largest_weight_and_gap(name, term):
     assert duality_gap(problem, result.point) < 1e-9 * abs(result.cost)
     for point in (0 * result.point, 0.9 * result.point, result.point + 0.1):
         assert duality_gap(problem, point) >= problem.cost(point) - result.cost > 0
+
+
+SOME = np.array([0, 1, 1, np.inf])
+PARTLY_FREE = {
+    "l1": L1(SOME),
+    "none": L1(0),
+    "positive": L1(SOME, positive=True),
+    "elastic net": ElasticNet([0, 0, 1, 1], [0, 1, 0, 1]),
+    "groups": GroupL1(SOME, np.arange(4)),
+    "nuclear": NuclearNorm(0),
+    "box": Box([-np.inf, 0, -np.inf, 0], [np.inf, np.inf, 0.1, 0.1]),
+}
+
+
+@pytest.mark.parametrize("term", PARTLY_FREE)
+@pytest.mark.parametrize("name", ["squares", "tasks", "huber", "poisson"])
+def test_the_gap_with_unpenalised_columns(name, term):
+    problem = CompositeProblem(LOSSES[name], PARTLY_FREE[term])
+    result = solve(problem.smooth, problem.regularizer, tolerance=1e-11)
+    rounding = 1e-9 * abs(result.cost)
+    assert duality_gap(problem, result.point) < rounding
+    for point in (0 * result.point, 0.9 * result.point):
+        excess = problem.cost(point) - result.cost
+        assert rounding < excess <= duality_gap(problem, point) + rounding < np.inf
 
 
 def test_largest_weight_of_a_users_cost():
@@ -88,8 +112,8 @@ def test_what_has_no_answer_is_refused():
         duality_gap(CompositeProblem(loss, L0(1)), np.zeros(12))
     with pytest.raises(TypeError, match="loss"):
         duality_gap(CompositeProblem(by_hand, L1(1)), np.zeros(12))
-    with pytest.raises(ValueError, match="zero weight"):
-        duality_gap(CompositeProblem(loss, L1(0)), np.zeros(12))
+    with pytest.raises(ValueError, match="separable"):
+        duality_gap(CompositeProblem(Logistic(A, A[:, 0] > 0), L1(0)), np.zeros(12))
     with pytest.raises(ValueError, match="positive weight"):
         max_weight(loss, L1(0))
     with pytest.raises(ValueError, match="weights"):

@@ -1,0 +1,83 @@
+"""The test for data that a direction without penalty fits ever better."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymanopt_prox._linalg import inner, magnitude
+from pymanopt_prox._objective import Iterate
+from pymanopt_prox._smooth import Evaluation, Loss
+from pymanopt_prox.optimizers._direction import conjugate_gradients
+from pymanopt_prox.optimizers._line_search import armijo_search
+
+# The term is asked about a point this many times farther out.
+FAR = 1e6
+# Each Newton step along an endless direction adds about 1 to the margins, and the
+# rows that it does not concern settle to rounding error within this many.
+MAX_STEPS = 60
+MAX_PRODUCTS = 200
+# Newton steps that change no prediction by this much have found a minimiser.
+SETTLED = 0.01
+
+
+def separable(iterate: Iterate, step_size: float) -> bool:
+    """Tell whether ``f`` falls for ever along a direction that ``g`` ignores."""
+    point, term = iterate.point, iterate.objective.regularizer
+    rounding = 1e-9 * (abs(iterate.penalty) + abs(iterate.value))
+    for direction in _candidates(iterate, step_size):
+        beyond = point + 1e3 * magnitude(point) / magnitude(direction) * direction
+        if term.evaluate(beyond) <= iterate.penalty + rounding:
+            return True
+    return False
+
+
+def _candidates(iterate: Iterate, step_size: float) -> Iterator[np.ndarray]:
+    """Yield directions along which ``f`` falls for ever, and which may be free."""
+    objective, point = iterate.objective, iterate.point
+    # A long proximal step from far out leaves only what is free of charge.
+    far = FAR * point
+    kept, _ = objective.regularizer.forward_backward(
+        far, np.zeros(point.shape), objective.steps(FAR**3 * step_size)
+    )
+    free = np.flatnonzero((kept == far) & (far != 0))
+    if free.size:
+        found = _endless_direction(objective.loss.on_entries(free))
+        if found is not None:
+            direction = np.zeros(point.shape)
+            direction.reshape(-1)[free] = found
+            yield direction
+    if magnitude(kept) > magnitude(point):
+        found = _endless_direction(objective.loss.on_basis(kept.reshape(-1, 1)))
+        if found is not None:
+            yield found[0] * kept
+
+
+def _endless_direction(loss: Loss) -> np.ndarray | None:
+    """Follow Newton's method from zero until it settles, or shows where it is going."""
+    origin = current = loss.at(np.zeros(loss.design.shape))
+    for _ in range(MAX_STEPS):
+        step = _newton_step(current)
+
+        def trial(
+            length: float, start: Evaluation = current, step: np.ndarray = step
+        ) -> tuple[Evaluation, float]:
+            end = loss.at(start.point + length * step)
+            return end, end.value
+
+        slope = inner(current.gradient, step)
+        end, _ = armijo_search(trial, current.value, slope, 1e-12 * abs(current.value))
+        if end is None or magnitude(loss.design.apply(step)) < SETTLED:
+            return None
+        for start in (origin, current):
+            if loss.recedes(start, end):
+                return end.point - start.point
+        current = end
+    return None
+
+
+def _newton_step(at: Evaluation) -> np.ndarray:
+    inverse = 1 / at.loss.scales**2
+    products = min(10 * inverse.size + 10, MAX_PRODUCTS)
+    return conjugate_gradients(
+        inner, at.hessian, inverse.__mul__, at.gradient, 1e-12, products, flat=0.0
+    )
