@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymanopt_prox._linalg import norm
+from pymanopt_prox._linalg import inner, norm
 from pymanopt_prox._objective import Iterate
 from pymanopt_prox._restriction import Local, Restriction
 from pymanopt_prox.optimizers._direction import newton_direction
@@ -29,6 +29,9 @@ MAX_ROUNDS, MAX_STEPS, MAX_PRODUCTS = 5, 30, 300
 MAX_LOOKS, LOOK_GROWTH = 12, 1e3
 # A kink is located by bisecting the logarithm of the step length, from this one.
 SHORTEST, BISECTIONS = 1e-30, 50
+# The noise in a cost is sampled at this many points, each some last places away; a
+# decrease must be several times the largest sample.
+NOISE_SAMPLES, NOISE_REACH, NOISE_MARGIN = 4, 8.0, 3.0
 
 
 class SecondOpinion:
@@ -56,7 +59,7 @@ class SecondOpinion:
         )
         terms = abs(iterate.value) + abs(iterate.penalty)
         terms += tolerance * abs(first_cost - iterate.cost)
-        self.allowed = SLACK * tolerance * terms + self._rounding
+        self.allowed = SLACK * tolerance * terms + iterate.rounding(0.0)
 
     def lower_point(self) -> Iterate | None:
         """Return a point that is clearly lower, if there is one."""
@@ -64,13 +67,16 @@ class SecondOpinion:
         if not isinstance(iterate.point, np.ndarray):
             return None  # The entries of a factored matrix share one unit.
         bound = objective.loss.lower_bound(iterate.smooth, objective.regularizer)
-        if iterate.cost - bound <= self.allowed:
+        if iterate.cost - bound <= self.allowed + self._rounding:
             return None
         with objective.budget.aside():
             lowest = self._search()
-        if not (lowest.cost < iterate.cost - self.allowed and lowest.usable):
+        decrease = iterate.cost - lowest.cost
+        if not (decrease > self.allowed and lowest.usable):
             return None
-        return lowest.under(objective)
+        # The bound on rounding allows for the worst way to write the cost.
+        self.allowed += min(self._rounding, NOISE_MARGIN * _noise(lowest))
+        return lowest.under(objective) if decrease > self.allowed else None
 
     def _search(self) -> Iterate:
         objective = replace(self._iterate.objective)
@@ -159,7 +165,8 @@ class SecondOpinion:
             change = local.structure.direction(local.coordinates, newton_step)
             objective.budget.counts.hessian_products += 1
             change = outer.hessian(local.smooth.loss.design.apply(change))
-            gradient = objective.loss.design.adjoint(outer.gradient + change)
+            if np.isfinite(change).all():
+                gradient = objective.loss.design.adjoint(outer.gradient + change)
         for look in range(MAX_LOOKS):
             point, found = objective.regularizer.forward_backward(
                 iterate.point, gradient, objective.steps(step_size)
@@ -175,6 +182,18 @@ class SecondOpinion:
                 return moved if moved.cost < iterate.cost and moved.usable else None
             step_size *= LOOK_GROWTH
         return None
+
+
+def _noise(iterate: Iterate) -> float:
+    """Measure how far ``f`` strays from its tangent in a point's last digits."""
+    reach = NOISE_REACH * iterate.smooth.outer.precision
+    shape = NOISE_SAMPLES, *iterate.point.shape
+    errors = []
+    for factors in np.random.default_rng(0).uniform(-reach, reach, shape):
+        moved = Iterate(iterate.objective, iterate.point * (1 + factors))
+        change = inner(iterate.smooth.gradient, moved.point - iterate.point)
+        errors.append(abs(moved.value - iterate.value - change))
+    return float(np.nan_to_num(np.max(errors), nan=math.inf))
 
 
 def _first_kink(

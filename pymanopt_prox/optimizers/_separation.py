@@ -12,6 +12,8 @@ from pymanopt_prox.optimizers._line_search import armijo_search
 
 # The term is asked about a point this many times farther out.
 FAR = 1e6
+# No bound that a user means as one lies this many times farther out.
+BEYOND_BOUNDS = 1e100
 # Each Newton step along an endless direction adds about 1 to the margins, and the
 # rows that it does not concern settle to rounding error within this many.
 MAX_STEPS = 60
@@ -25,8 +27,10 @@ def separable(iterate: Iterate, step_size: float) -> bool:
     point, term = iterate.point, iterate.objective.regularizer
     rounding = 1e-9 * (abs(iterate.penalty) + abs(iterate.value))
     for direction in _candidates(iterate, step_size):
-        beyond = point + 1e3 * magnitude(point) / magnitude(direction) * direction
-        if term.evaluate(beyond) <= iterate.penalty + rounding:
+        direction = magnitude(point) / magnitude(direction) * direction
+        if term.evaluate(point + 1e3 * direction) <= iterate.penalty + rounding and (
+            term.evaluate(point + BEYOND_BOUNDS * direction) < np.inf
+        ):
             return True
     return False
 
@@ -36,10 +40,13 @@ def _candidates(iterate: Iterate, step_size: float) -> Iterator[np.ndarray]:
     objective, point = iterate.objective, iterate.point
     # A long proximal step from far out leaves only what is free of charge.
     far = FAR * point
-    kept, _ = objective.regularizer.forward_backward(
-        far, np.zeros(point.shape), objective.steps(FAR**3 * step_size)
+    nudged, kept = (
+        objective.regularizer.forward_backward(
+            far, np.zeros(point.shape), objective.steps(length * step_size)
+        )[0]
+        for length in (FAR, FAR**3)
     )
-    free = np.flatnonzero((kept == far) & (far != 0))
+    free = np.flatnonzero((nudged == far) & (far != 0))
     if free.size:
         found = _endless_direction(objective.loss.on_entries(free))
         if found is not None:

@@ -23,6 +23,8 @@ from pymanopt_prox.optimizers._tolerance import Default
 ROUNDING = 100
 # That of a gradient, in units of the last place of the terms that cancel in it.
 GRADIENT_ROUNDING = 30
+# A gradient of this size asks for a Newton step that is accurate in any valley.
+TINY_GRADIENT = 1e-10
 
 Step = Callable[[Any, Any, Hints], tuple[Any, Any, float]]
 
@@ -98,27 +100,28 @@ class SmoothRun:
         except NotImplementedError:
             return result
 
-    def _renew_tolerance(self, at: CostAt, slope: float) -> None:
-        """Raise the default to the rounding error of a float32 gradient."""
+    def _noise(self, at: CostAt, slope: float) -> float:
+        """Return the rounding error of a float32 gradient, if it may be the bound."""
         if not isinstance(self._asked, Default) or at.precision == EPSILON:
-            return
+            return 0.0
         terms = at.gradient_terms()
         # A run that escapes to infinity must not raise the tolerance until it passes.
         self._max_terms = self._max_terms or max(terms, slope)
-        noise = GRADIENT_ROUNDING * at.precision * min(terms, self._max_terms)
-        self.tolerance = max(self._asked, noise)
+        return GRADIENT_ROUNDING * at.precision * min(terms, self._max_terms)
 
     def states(self) -> Iterator[State]:
         counts = self._budget.counts
         counts.smooth_evaluations += 1
         point, length, step_size = self._start, None, None
+        settled = False
         while True:
             self._current = at = self._at(point)
             cost, slope = at.value, self._slope(at)
             if point is self._start and at.failure is not None:
                 raise at.failure
-            if math.isfinite(cost + slope):
-                self._renew_tolerance(at, slope)
+            noise = self._noise(at, slope) if math.isfinite(cost + slope) else 0.0
+            # Noise can hide the slope of a valley, but not from a Newton step.
+            self.tolerance = max(self._asked, noise) if settled else self._asked
             if cost < -1e200:
                 self._budget.verdict = Status.UNBOUNDED
             residual = slope if math.isfinite(slope) else math.nan
@@ -136,9 +139,12 @@ class SmoothRun:
             if step_size is not None and step_size < self._min_step_size:
                 raise Stop(Status.MIN_STEP_SIZE)
             self._rounding = ROUNDING * at.precision * abs(cost)
-            hints = Hints(self._rounding, 1.0, slope)
+            hints = Hints(
+                self._rounding, 1.0, slope if slope > noise else TINY_GRADIENT
+            )
             end, direction, length = self._step(self, point, hints)
-            if length == 0:
+            settled = slope <= noise and cost - self._at(end).value <= self._rounding
+            if length == 0 and not settled:
                 raise Stop(Status.STALLED)
             step_size = length * float(self.manifold.norm(point, direction))
             counts.manifold_steps += 1

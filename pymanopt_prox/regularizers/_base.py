@@ -71,7 +71,8 @@ class Regularizer(abc.ABC):
         result = np.array(result, dtype=float, order="C")
         if found is None:
             return result, None
-        if type(found).embed is not Structure.embed:
+        embed = type(found).embed
+        if embed is not Structure.embed and embed.__module__.startswith(__package__):
             return result, borrowed(self, found)
 
         def subgradient() -> np.ndarray:

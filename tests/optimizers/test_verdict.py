@@ -5,15 +5,16 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse
+from pymanopt.manifolds import Euclidean
 from scipy.optimize import linprog
 from scipy.sparse.linalg import aslinearoperator
 from sklearn.linear_model import Lasso
 
 from pymanopt_prox import CompositeProblem
 from pymanopt_prox.losses import Huber, LeastSquares, Logistic, Poisson
-from pymanopt_prox.optimizers import Status
-from pymanopt_prox.regularizers import L1, Box, GroupL1, Simplex, TotalVariation
-from tests.support import OPTIMIZERS, autograd_problem, regression, solve
+from pymanopt_prox.optimizers import NewtonCG, Status
+from pymanopt_prox.regularizers import L0, L1, Box, GroupL1, Simplex, TotalVariation
+from tests.support import OPTIMIZERS, autograd_problem, numpy_problem, regression, solve
 
 FORMS = {
     "dense": np.asarray,
@@ -134,3 +135,44 @@ def test_a_stationary_default_start_is_pointed_out(optimizer):
     stuck, freed = optimizer().run(problem), optimizer().run(problem, np.ones((2, 3)))
     assert "another start" in stuck.stopping_criterion and not stuck.point.any()
     assert "another start" not in freed.stopping_criterion and freed.cost < 0.1
+
+
+def beside_ones(mean, seed):
+    """Return a table whose second column is far from zero, and the least cost."""
+    rng = np.random.default_rng(seed)
+    table = rng.standard_normal((100, 3)) * [3, 1, 1]
+    b = table @ [1, 1, 0] + 0.1 * rng.standard_normal(100)
+    least = np.linalg.lstsq(np.c_[np.ones(100), table], b, rcond=None)[1][0] / 2
+    return np.c_[np.ones(100), table + np.array([mean, 0, 0])], b, least
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("mean", [1e4, 1e5, 1e6])
+def test_an_own_cost_with_a_far_column(mean, seed):
+    A, b, least = beside_ones(mean, seed)
+    smooth = autograd_problem(lambda x: anp.sum((A @ x - b) ** 2) / 2, 4)
+    result = solve(smooth, Box(-np.inf, np.inf))
+    assert result.cost == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_float32_cost_with_years(alone, seed):
+    A, b, least = beside_ones(2020, seed)
+    A, b = np.float32(A), np.float32(b)
+    smooth = numpy_problem(
+        Euclidean(4),
+        lambda x: np.sum((A @ np.float32(x) - b) ** 2) / 2,
+        euclidean_gradient=lambda x: A.T @ (A @ np.float32(x) - b),
+        euclidean_hessian=lambda x, v: A.T @ (A @ np.float32(v)),
+    )
+    result = NewtonCG(verbosity=0).run(smooth) if alone else solve(smooth, L1(0))
+    assert result.converged and result.cost == pytest.approx(least, rel=0.03)
+
+
+def test_separable_classes_under_l0_and_in_a_wide_box():
+    A = np.random.default_rng(0).standard_normal((60, 4))
+    loss = Logistic(A, A[:, 0] + 0.5 * A[:, 1] > 0)
+    assert solve(loss, L0(0.1)).status is Status.SEPARABLE
+    boxed = solve(loss, Box(-1e10, 1e10), max_iterations=70)
+    assert boxed.status is not Status.SEPARABLE and boxed.cost < 1e-6

@@ -16,7 +16,7 @@ from pymanopt_prox.optimizers import (
 from pymanopt_prox.regularizers import L1, Regularizer, Structure
 from pymanopt_prox.tools import check_hessian
 from tests.own_terms import OwnL1, OwnL1Ball, OwnSparseGroups
-from tests.support import OPTIMIZERS
+from tests.support import OPTIMIZERS, regression, solve
 
 RNG = np.random.default_rng(0)
 A, B = RNG.standard_normal((20, 6)), RNG.standard_normal(20)
@@ -157,3 +157,19 @@ def test_a_term_may_borrow_a_built_in_prox(optimizer):
     expected = optimizer().run(CompositeProblem(loss, L1(2.0)))
     assert result.converged and result.cost == pytest.approx(expected.cost + 7)
     assert result.structure.dim == np.count_nonzero(expected.point)
+
+
+def test_a_structure_with_coordinates_of_its_own_is_refused():
+    class OnSupport(Structure):
+        def embed(self, coordinates):
+            return np.r_[coordinates, 0.0]
+
+    class Term(Regularizer):
+        def value(self, point):
+            return 0.0
+
+        def prox(self, point, step_size):
+            return point, OnSupport(Euclidean(11), self.value)
+
+    with pytest.raises(ValueError, match="not arrays of the problem's shape"):
+        solve(LeastSquares(*regression()), Term())
