@@ -1,24 +1,36 @@
 """The composite problem, and its restriction to a structure."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pymanopt
+from numpy.typing import ArrayLike
 from pymanopt.manifolds import Euclidean
 
-from pymanopt_prox._objective import Budget, Objective
-from pymanopt_prox._restriction import Restriction
-from pymanopt_prox._smooth import Loss
-from pymanopt_prox.losses._user import UserLoss
+from pymanopt_prox._core.budget import Budget
+from pymanopt_prox._core.loss import Loss, defined
+from pymanopt_prox._core.objective import Objective
+from pymanopt_prox._core.piece import Piece
+from pymanopt_prox._core.regularizer import Regularizer, Structure
+from pymanopt_prox._core.restricted_problem import RestrictedFunctions
+from pymanopt_prox._core.restriction import Restriction
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._core.term import Factorable, Term
+from pymanopt_prox._structures.curved import CurvedSupport
+from pymanopt_prox._structures.formula import FormulaPiece
+from pymanopt_prox.losses._completion import MatrixCompletion
+from pymanopt_prox.losses._linear import Regression
+from pymanopt_prox.losses._user import user_loss
 from pymanopt_prox.manifolds._repaired import own_geometry
-from pymanopt_prox.regularizers._base import Regularizer
-from pymanopt_prox.regularizers._curved import constrain
-from pymanopt_prox.regularizers._curved_base import Constrained, CurvedSupport
-from pymanopt_prox.regularizers._structure import Structure
+from pymanopt_prox.regularizers._built_in import as_term, built_in_class
+from pymanopt_prox.regularizers._curved.pairs import constrain
 
 __all__ = ["CompositeProblem"]
 
+Smooth: TypeAlias = pymanopt.Problem | Regression | MatrixCompletion
 
+
+@stored("CompositeProblem")
 class CompositeProblem:
     """Minimise ``F = f + g``, with ``f`` smooth and ``g`` nonsmooth.
 
@@ -29,8 +41,8 @@ class CompositeProblem:
         regularizer: ``g``, from :mod:`pymanopt_prox.regularizers`.
     """
 
-    def __init__(self, smooth: pymanopt.Problem | Loss, regularizer: Regularizer):
-        if not isinstance(smooth, pymanopt.Problem | Loss):
+    def __init__(self, smooth: Smooth, regularizer: Regularizer) -> None:
+        if not isinstance(smooth, Smooth):
             raise TypeError(
                 "smooth must be a pymanopt.Problem or one of pymanopt_prox.losses, "
                 f"got {type(smooth).__name__}"
@@ -49,16 +61,31 @@ class CompositeProblem:
             )
         self._smooth = smooth
         self._regularizer = regularizer
-        # The term includes the constraint of a curved manifold.
-        self._term = regularizer
-        if not isinstance(smooth.manifold, Euclidean):
-            self._term = constrain(regularizer, smooth.manifold)
-        loss = smooth if isinstance(smooth, Loss) else UserLoss(smooth)
-        self._loss = loss.for_term(self._term)
-        self._term.check_shape(self._loss.design.shape)
+        self._flat = isinstance(smooth.manifold, Euclidean)
+        term = self._term()
+        self._loss: Loss = smooth
+        if isinstance(smooth, pymanopt.Problem):
+            self._loss = user_loss(smooth)
+        elif isinstance(smooth, MatrixCompletion) and not self._is_factored():
+            self._loss = smooth.on_arrays(type(regularizer).__name__)
+        term.check_shape(self._loss.space.shape)
+
+    def _is_factored(self) -> bool:
+        return isinstance(self._smooth, MatrixCompletion) and isinstance(
+            self._regularizer, Factorable
+        )
+
+    def _term(self) -> Term:
+        """Return ``g`` for the points of the loss, with any manifold's constraint."""
+        if not self._flat:
+            return constrain(self._regularizer, self._smooth.manifold)
+        term = as_term(self._regularizer)
+        if self._is_factored() and isinstance(term, Factorable):
+            return term.factored()
+        return term
 
     @property
-    def smooth(self) -> Any:
+    def smooth(self) -> Smooth:
         """The smooth part ``f``."""
         return self._smooth
 
@@ -67,15 +94,12 @@ class CompositeProblem:
         """The nonsmooth part ``g``."""
         return self._regularizer
 
-    def cost(self, point: Any) -> float:
+    def cost(self, point: ArrayLike) -> float:
         """Return ``F(point)``."""
-        point = self._loss.as_point("point", point)
+        clean = self._loss.space.validate("point", point)
+        term: Term = self._term() if self._flat else as_term(self._regularizer)
         with np.errstate(over="ignore", under="ignore"):
-            smooth = self._loss.at(point)
-            value = smooth.value
-            if smooth.outer.failure is not None:
-                raise smooth.outer.failure
-            return value + self._regularizer.evaluate(point)
+            return defined(self._loss.at(clean).value) + term.evaluate(clean)
 
     def restrict(self, structure: Structure) -> pymanopt.Problem:
         """Return ``F`` on ``structure.manifold``, with gradient and Hessian.
@@ -85,23 +109,26 @@ class CompositeProblem:
         """
         if not isinstance(structure, Structure):
             raise TypeError(f"structure must be a Structure, got {structure!r}")
-        if isinstance(self._term, Constrained) != isinstance(structure, CurvedSupport):
+        if self._flat == isinstance(structure, CurvedSupport):
             raise ValueError(
                 f"structure does not lie in the {self._smooth.manifold}; take it from "
                 "a result or a state of this problem"
             )
-        objective = Objective(self._loss, self._term, Budget())
-        return Restriction(objective, structure).problem()
+        if not isinstance(structure, Piece):
+            formula = structure._pymanopt_prox_formula
+            structure = FormulaPiece(structure.manifold, formula)
+        restriction = Restriction(
+            Objective(self._loss, self._term(), Budget()), structure
+        )
+        restriction.penalty = structure.penalty  # smooth, also beyond the piece
+        return RestrictedFunctions(restriction).problem()
 
 
 def _refuse_overrides(regularizer: Regularizer) -> None:
     """A built-in term has faster forms of its methods, which ignore a subclass's."""
-    kind = type(regularizer)
-    parent = next(c for c in kind.__mro__ if c.__module__.startswith("pymanopt_prox."))
+    kind, parent = type(regularizer), built_in_class(regularizer)
     for name in ("value", "prox"):
-        if parent is not Regularizer and getattr(kind, name) is not getattr(
-            parent, name
-        ):
+        if parent and getattr(kind, name) is not getattr(parent, name):
             raise TypeError(
                 f"regularizer overrides {parent.__name__}.{name}, which the optimizers "
                 "would not see; subclass Regularizer instead"

@@ -87,7 +87,8 @@ METHODS = {
     "tools.Comparison.suboptimality": "name",
     "tools.Comparison.to_csv": "path=None",
 }
-LAYERS = ["manifolds", "regularizers", "losses", "problem", "optimizers", "tools"]
+LAYERS = ["_linalg", "_core", "manifolds", "_proxes", "_structures", "regularizers"]
+LAYERS += ["losses", "problem", "optimizers", "tools"]
 
 
 def module(name):
@@ -136,7 +137,7 @@ def test_fields_and_statuses():
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
     root = Path(pymanopt_prox.__file__).parent
-    files = [*root.glob(f"{layer}/*.py"), *root.glob(f"{layer}.py")]
+    files = [*root.glob(f"{layer}/**/*.py"), *root.glob(f"{layer}.py")]
     later = {*LAYERS[LAYERS.index(layer) + 1 :], "experiments"}
     assert files
     for file in files:

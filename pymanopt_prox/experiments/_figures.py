@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pymanopt
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
@@ -68,7 +69,8 @@ def _identification(comparison: Comparison) -> Figure:
     diagonal = np.linspace([-0.4, -0.12], [0.4, 0.2], 130)
     first, second = diagonal.T
     # f is separable, so its gradients along the diagonal give those of the grid.
-    gradients = np.array([problem.smooth.euclidean_gradient(x) for x in diagonal])
+    smooth: pymanopt.Problem = problem.smooth
+    gradients = np.array([smooth.euclidean_gradient(x) for x in diagonal])
     forward = diagonal - step * gradients
     prox = problem.regularizer.prox
     region = [

@@ -3,6 +3,7 @@
 from typing import Any
 
 from pymanopt.optimizers import TrustRegions
+from pymanopt.optimizers.optimizer import Optimizer
 
 from pymanopt_prox.experiments._published import (
     FISTA,
@@ -18,7 +19,7 @@ from pymanopt_prox.optimizers import (
     ProximalGradient,
 )
 from pymanopt_prox.optimizers._composite import CompositeOptimizer
-from pymanopt_prox.optimizers._line_search import Hints
+from pymanopt_prox.optimizers._direction import Directions
 
 TRUST_REGIONS = "Alt. trust regions"
 DEFAULT = "Default"
@@ -28,7 +29,14 @@ PAPER_METHODS = (PROXIMAL_GRADIENT, FISTA, NEWTON, NEWTON_CG)
 class _PaperNewton(Newton):
     """Algorithm 2, whose conjugate gradients stop at a curvature of 1e-15."""
 
-    _min_curvature = 1e-15
+    def _directions(self) -> Directions:
+        return Directions(None, self._max_inner_iterations, 1e-15)
+
+
+class _FallingThreshold(Directions):
+    def learn(self, length: float) -> None:
+        if length == 1:
+            self.min_curvature /= 10
 
 
 class _PaperNewtonCG(NewtonCG):
@@ -39,13 +47,8 @@ class _PaperNewtonCG(NewtonCG):
     it serves only to reproduce the paper.
     """
 
-    _min_curvature = 1.0
-
-    def _step(self, problem: Any, point: Any, hints: Hints) -> tuple[Any, Any, float]:
-        end, direction, length = super()._step(problem, point, hints)
-        if length == 1:
-            self._min_curvature /= 10
-        return end, direction, length
+    def _directions(self) -> Directions:
+        return _FallingThreshold(self._theta, self._max_inner_iterations, 1.0)
 
 
 def methods(cap: int | None, **options: Any) -> dict[str, CompositeOptimizer]:
@@ -56,7 +59,7 @@ def methods(cap: int | None, **options: Any) -> dict[str, CompositeOptimizer]:
         **options: Passed to every optimizer.
     """
 
-    def textbook(acceleration: Any) -> AlternatingNewton:
+    def textbook(acceleration: Optimizer) -> AlternatingNewton:
         return AlternatingNewton(acceleration, textbook=True, **options)
 
     return {

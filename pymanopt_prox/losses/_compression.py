@@ -1,9 +1,8 @@
 """Tall least squares as an equal problem with one row more than columns."""
 
-from typing import Any
-
 import numpy as np
 
+from pymanopt_prox._linalg.types import Numbers
 from pymanopt_prox.losses._designs import Dense, Matrix
 
 # The Gram matrix costs about one pass over the data for every 20 columns, and a
@@ -15,7 +14,7 @@ MIN_PIVOT = 1e-3
 
 
 def compress(
-    data: Matrix, targets: np.ndarray, weights: Any, intercept: bool
+    data: Matrix, targets: np.ndarray, weights: Numbers, intercept: bool
 ) -> tuple[Matrix, np.ndarray, np.ndarray] | None:
     """Return ``R``, ``c`` with ``||R x - c|| = ||A x - b||``, and A's column means.
 

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pymanopt
 from pymanopt.manifolds import Euclidean
 
-from pymanopt_prox._autodiff import central_difference, difference_step
-from pymanopt_prox._lazy import lazy
-from pymanopt_prox._linalg import EPSILON, magnitude
-from pymanopt_prox._smooth import Outer
+from pymanopt_prox._core.autodiff import central_difference, difference_step
+from pymanopt_prox._core.design import Design
+from pymanopt_prox._core.loss import Undefined
+from pymanopt_prox._linalg.norms import EPSILON, magnitude
+from pymanopt_prox._linalg.types import Array, ManifoldPoint, TangentVector
 from pymanopt_prox.losses._functions import (
     SINGLE_EPSILON,
     Raised,
@@ -59,71 +59,72 @@ class UserCost(UserFunctions):
         elif self.hessian_is_given:
             self.exact_hessian = True
 
+    def value(self, point: ManifoldPoint) -> float:
+        """Return the cost, which is NaN where it raises: outside its domain."""
+        try:
+            return self.cost(point)
+        except Raised as raised:
+            return Undefined(raised.error)
 
-class CostAt(Outer):
-    """The user's cost at one point. Each derivative is computed once.
+
+class CostDerivatives:
+    """The Riemannian gradient and Hessian of the user's cost at one point.
 
     Attributes:
-        failure: What the cost or its gradient raised, if either did. The point then
-            counts as outside the domain, and that part reads as NaN.
+        failure: What the gradient raised, if it did. The point then counts as outside
+            the domain, and the gradient reads as NaN.
     """
 
-    argument: Any
+    failure: Exception | None = None
+    relative_curvature: float | None = None
 
-    def __init__(self, cost: UserCost, argument: Any, has_units: bool = False) -> None:
-        self._has_units = has_units
-        self._cost = cost
-        self.manifold = cost.manifold
-        self.argument = argument
+    def __init__(self, cost: UserCost, argument: ManifoldPoint) -> None:
+        self.cost, self.manifold, self.argument = cost, cost.manifold, argument
         self._hessian_raised = False
-
-    @property
-    def relative_curvature(self) -> float | None:
-        return 1.0 if self._has_units else None
-
-    def moved(self, step: Any) -> "CostAt":
-        """Return the cost at the end of a tangent vector."""
-        return CostAt(self._cost, self.manifold.retraction(self.argument, step))
-
-    @lazy
-    def value(self) -> float:  # type: ignore[override]
+        self._euclidean: TangentVector = None
         try:
-            return self._cost.cost(self.argument)
+            if "riemannian_gradient" in cost.given:
+                self.gradient = cost.riemannian_gradient(argument)
+            else:
+                convert = self.manifold.euclidean_to_riemannian_gradient
+                self.gradient = convert(argument, self._euclidean_gradient())
         except Raised as raised:
-            self.failure = self.failure or raised.error
-            return math.nan
+            self.failure, self.gradient = raised.error, self._not_a_vector()
 
-    @lazy
-    def _euclidean_gradient(self) -> Any:
-        return self._cost.euclidean_gradient(self.argument)
+    def _euclidean_gradient(self) -> TangentVector:
+        if self._euclidean is None:
+            self._euclidean = self.cost.euclidean_gradient(self.argument)
+        return self._euclidean
 
-    @lazy
-    def gradient(self) -> Any:  # type: ignore[override]
-        """The Riemannian gradient."""
-        try:
-            if "riemannian_gradient" in self._cost.given:
-                return self._cost.riemannian_gradient(self.argument)
-            euclidean = self._euclidean_gradient
-        except Raised as raised:
-            self.failure = self.failure or raised.error
-            return self._not_a_vector()
-        return self.manifold.euclidean_to_riemannian_gradient(self.argument, euclidean)
+    def moved(self, step: TangentVector) -> "CostDerivatives":
+        """Return the derivatives at the end of a tangent vector."""
+        return CostDerivatives(self.cost, self.manifold.retraction(self.argument, step))
 
-    def _not_a_vector(self) -> Any:
+    def gram(self, design: Design[Array]) -> Array:
+        raise NotImplementedError
+
+    def gram_diagonal(self, design: Design[Array]) -> None:
+        return None
+
+    def _not_a_vector(self) -> TangentVector:
         return math.nan * self.manifold.zero_vector(self.argument)
 
     @property
-    def precision(self) -> float:  # type: ignore[override]
+    def precision(self) -> float:
         """The relative rounding error of the cost: float32's or float64's."""
-        cost = self._cost
+        return self.find_precision(None)
+
+    def find_precision(self, value: float | None) -> float:
+        """Return :attr:`precision`, for which the cost's value is a further clue."""
+        cost = self.cost
         if cost.hidden_single is None and cost.precision == EPSILON:
             with np.errstate(all="ignore"):
-                cost.hidden_single = self._probe_precision()
+                cost.hidden_single = self._probe_precision(value)
         return SINGLE_EPSILON if cost.hidden_single else cost.precision
 
-    def hessian(self, vector: Any) -> Any:
+    def hessian(self, vector: TangentVector) -> TangentVector:
         """Apply the Riemannian Hessian, or differences of the gradient in its place."""
-        cost = self._cost
+        cost = self.cost
         if self.failure is not None or not is_finite(vector):
             return self._not_a_vector()
         if cost.exact_hessian is None:
@@ -145,12 +146,10 @@ class CostAt(Outer):
             self._hessian_raised = True
         return self._differenced_hessian(vector)
 
-    def _exact_hessian(self, vector: Any) -> Any:
-        return self._cost.hessian(
-            self.argument, vector, lambda: self._euclidean_gradient
-        )
+    def _exact_hessian(self, vector: TangentVector) -> TangentVector:
+        return self.cost.hessian(self.argument, vector, self._euclidean_gradient)
 
-    def _differenced_hessian(self, vector: Any) -> Any:
+    def _differenced_hessian(self, vector: TangentVector) -> TangentVector:
         multiple = reach(self.manifold, self.argument, vector)
         if multiple == math.inf:
             return self.manifold.zero_vector(self.argument)
@@ -160,7 +159,7 @@ class CostAt(Outer):
             is_finite,
         )
 
-    def gradient_after(self, step: Any) -> Any:
+    def gradient_after(self, step: TangentVector) -> TangentVector:
         """Return the gradient at the end of a tangent vector, transported back."""
         if not is_finite(step):
             return self._not_a_vector()
@@ -184,8 +183,8 @@ class CostAt(Outer):
         """Tell whether a hand-written Hessian raised for the point, not for a bug."""
         if isinstance(error, BUGS):
             return False
-        if self._cost.hessian_credit > 0:
-            self._cost.hessian_credit -= 1
+        if self.cost.hessian_credit > 0:
+            self.cost.hessian_credit -= 1
             return True
         for neighbour in self._neighbours():
             try:
@@ -195,14 +194,14 @@ class CostAt(Outer):
             return True
         return False
 
-    def _neighbours(self) -> Iterator["CostAt"]:
+    def _neighbours(self, value: float = 0.0) -> Iterator["CostDerivatives"]:
         """Yield generic points of the domain, away from the zeros of a prox output."""
         point = self.argument
         if isinstance(self.manifold, Euclidean):
             # Outward moves stay inside domains such as x >= 0.
             factors = np.random.default_rng(0).uniform(0.5, 1, point.shape)
             outwards = np.where(point < 0, -factors, factors)
-            slope, value = magnitude(self.gradient), vars(self).get("value", 0.0)
+            slope = magnitude(self.gradient)
             # Near zero the point gives no length, but the cost may.
             lengths = (magnitude(point), abs(value) / slope if slope else 0.0, 1.0)
             directions = [size * outwards for size in lengths if 0 < size < math.inf]
@@ -215,16 +214,16 @@ class CostAt(Outer):
                     yield neighbour
                     break
 
-    def _probe_precision(self) -> bool | None:
+    def _probe_precision(self, value: float | None) -> bool | None:
         if not (made_of_arrays(self.argument) and made_of_arrays(self.gradient)):
             return False
         if not is_finite(self.gradient):
             return None
-        for neighbour in self._neighbours():
+        for neighbour in self._neighbours(value or 0.0):
             verdict = computes_in_single(
-                lambda point: CostAt(self._cost, point).gradient,
+                lambda point: CostDerivatives(self.cost, point).gradient,
                 neighbour.argument,
-                vars(self).get("value"),  # A new value would have to be counted.
+                value,
             )
             if verdict is not None:
                 return verdict
@@ -239,7 +238,7 @@ class CostAt(Outer):
             return True
         step = difference_step(self.precision)
         probe = next(self._neighbours(), self)
-        cost, point = self._cost, probe.argument
+        cost, point = self.cost, probe.argument
         direction = generic_direction(self.manifold, point, 1)
         velocity = self.manifold.embedding(point, direction)
         try:
@@ -247,7 +246,7 @@ class CostAt(Outer):
         except Raised:
             return False
 
-        def gradient_along(length: float) -> np.ndarray:
+        def gradient_along(length: float) -> Array:
             pairs = zip(leaves(point), leaves(velocity), strict=True)
             moved = assemble(point, (x + length * v for x, v in pairs))
             try:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from pymanopt_prox import _containers, _validation
+from pymanopt_prox._core import containers, validation
+from pymanopt_prox._linalg.types import Numbers
 from pymanopt_prox.losses._designs import Matrix, Operator
 from pymanopt_prox.losses._foreign_operator import ForeignOperator
 from pymanopt_prox.losses._in_memory import check_form, flattened, in_memory
@@ -14,8 +15,8 @@ from pymanopt_prox.losses._in_memory import check_form, flattened, in_memory
 
 def data_matrix(A: Any) -> Matrix:
     """Wrap ``A``. Its entries are checked later, by :func:`column_squares`."""
-    A = _containers.unwrapped(A)
-    if _containers.is_a(A, "dask.array", "Array"):
+    A = containers.unwrapped(A)
+    if containers.is_a(A, "dask.array", "Array"):
         from pymanopt_prox.losses._dask import Distributed
 
         if np.isnan(A.shape).any():
@@ -25,19 +26,19 @@ def data_matrix(A: Any) -> Matrix:
             )
         return Distributed(*flattened(A))
     _refuse_gathering(A)
-    if isinstance(A, LinearOperator) or _containers.is_a(A, "pylops", "LinearOperator"):
+    if isinstance(A, LinearOperator) or containers.is_a(A, "pylops", "LinearOperator"):
         check_form(A)
         return Operator(A if isinstance(A, LinearOperator) else ForeignOperator(A))
     return in_memory(A)
 
 
-def _refuse_gathering(A: Any) -> None:
-    if _containers.is_a(A, "dask.dataframe", "DataFrame"):
+def _refuse_gathering(A: object) -> None:
+    if containers.is_a(A, "dask.dataframe", "DataFrame"):
         raise ValueError(
             "A is a Dask DataFrame; pass A.to_dask_array(lengths=True).persist(), "
             "which stays on the cluster"
         )
-    if _containers.holds_lazy(A):
+    if containers.holds_lazy(A):
         raise ValueError(
             "A is or holds a Dask collection that would have to be gathered; make it "
             "one Dask array (dask.array.stack, from_delayed), or call .compute()"
@@ -50,23 +51,23 @@ def checked_squares(data: Matrix, squares: np.ndarray) -> np.ndarray:
         largest = data.largest_entry()
         if not math.isfinite(largest):
             raise ValueError("A contains NaN or infinite values")
-        _validation.check_scale("A", largest)
+        validation.check_scale("A", largest)
     return squares
 
 
-def targets(name: str, value: Any, rows: int, *, tasks: bool = False) -> np.ndarray:
+def targets(name: str, value: object, rows: int, *, tasks: bool = False) -> np.ndarray:
     """Return a copy of the targets; a single column counts as a vector."""
-    array = _one_for_each_row(name, _validation.real_array(name, value), rows, tasks)
-    _validation.check_scale(name, float(np.abs(array).max()))
+    array = _one_for_each_row(name, validation.real_array(name, value), rows, tasks)
+    validation.check_scale(name, float(np.abs(array).max()))
     return array.copy()
 
 
-def signs(y: Any, rows: int) -> np.ndarray:
+def signs(y: object, rows: int) -> np.ndarray:
     """Map two labels of any kind to -1 and +1: the larger, or the later, to +1."""
-    classes, codes = _validation.labels("y", y)
+    classes, codes = validation.labels("y", y)
     codes = _one_for_each_row("y", codes, rows, tasks=False)
     if classes.dtype.kind in "fc":
-        _validation.real_array("y", classes)
+        validation.real_array("y", classes)
     # An ordered pair of categories tells the sign even if only one of them occurs.
     used = np.arange(2) if len(classes) == 2 else np.unique(codes)
     if len(used) == 2:
@@ -79,18 +80,18 @@ def signs(y: Any, rows: int) -> np.ndarray:
     )
 
 
-def row_weights(sample_weight: Any, reduction: str, rows: int) -> Any:
+def row_weights(sample_weight: object, reduction: str, rows: int) -> Numbers:
     """Return the factor on each row's loss: a number, or one for each row."""
     if reduction not in ("sum", "mean"):
         raise ValueError(f"reduction must be 'sum' or 'mean', got {reduction!r}")
-    weights: Any = 1.0
+    weights: Numbers = 1.0
     if sample_weight is not None:
-        weights = _validation.weights("sample_weight", sample_weight)
+        weights = validation.weights("sample_weight", sample_weight)
         if not isinstance(weights, float):
             weights = _one_for_each_row("sample_weight", weights, rows, tasks=False)
         if not np.any(weights):
             raise ValueError("sample_weight must not be zero for every row")
-        _validation.check_scale("sample_weight", float(np.max(weights)))
+        validation.check_scale("sample_weight", float(np.max(weights)))
     return weights / rows if reduction == "mean" else weights
 
 

@@ -2,13 +2,16 @@
 
 import abc
 import math
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from pymanopt_prox._smooth import Design, Selection
+from pymanopt_prox._core.design import Design, Selection
+from pymanopt_prox._core.space import RealArrays
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._linalg.types import Array, Numbers, Shape
 from pymanopt_prox.losses._shifted_operator import ShiftedOperator
 
 # The largest dense copy of sparse columns that a Gram matrix may use: 400 MB.
@@ -16,55 +19,65 @@ MAX_DENSIFIED = 50_000_000
 # A mean of this many spreads is worth the trouble of centring a column that is not
 # in an array. The column then has no zeros to lose, in the rows that count.
 FAR = 30.0
+# A copy of more than this share of the columns saves too little on the products.
+MAX_GATHERED = 0.8
 
 
-class Matrix(Design):
+class Matrix(Design[Array]):
     """A data matrix, applied to points that are flattened in C order."""
 
     # The relative error of column_squares.
     SQUARES_ERROR = 1e-14
 
-    def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None) -> None:
-        self.matrix = matrix
+    rows: int
+    size: int
+
+    def __init__(
+        self,
+        matrix: Array | scipy.sparse.sparray | LinearOperator,
+        shape: Shape | None = None,
+    ) -> None:
+        self.matrix, self._transpose = matrix, matrix.T
         self.rows, self.size = matrix.shape
         self.shape = shape or (self.size,)
-        self._transpose = matrix.T
+        self.space = RealArrays(self.shape)
 
-    def multiply(self, block: np.ndarray) -> np.ndarray:
+    def multiply(self, block: Array) -> Array:
         """Return ``A block``, for one column or several."""
         return self.matrix @ block
 
-    def multiply_transposed(self, block: np.ndarray) -> np.ndarray:
+    def multiply_transposed(self, block: Array) -> Array:
         """Return ``A' block``."""
         return self._transpose @ block
 
-    def apply(self, point: np.ndarray) -> np.ndarray:
+    def apply(self, point: Array) -> Array:
         return self.multiply(point.reshape(-1))
 
-    def adjoint(self, vector: np.ndarray) -> np.ndarray:
+    def adjoint(self, vector: Array) -> Array:
         return self.multiply_transposed(vector).reshape(self.shape)
 
-    def columns(self, indices: np.ndarray) -> Design:
-        # A copy pays when it makes the products much cheaper.
-        if 5 * indices.size > 4 * self.size:
+    def columns(self, indices: Array) -> Design[Array]:
+        if indices.size > MAX_GATHERED * self.size:
             return Selection(self, indices)
         return self.gather(indices)
 
-    def gather(self, indices: np.ndarray) -> Design:
+    def gather(self, indices: Array) -> Design[Array]:
         """Copy some columns, if that is possible."""
         return Selection(self, indices)
 
     @abc.abstractmethod
-    def shifted(self, means: np.ndarray) -> "Matrix":
+    def shifted(self, means: Array) -> "Matrix":
         """Subtract a number from each column; most of them may be zero."""
 
-    def far_columns(self, means: np.ndarray, weights: Any, squares: np.ndarray) -> Any:
+    def far_columns(
+        self, means: Array, weights: Numbers, squares: Array
+    ) -> Array | bool:
         """Mark the columns to centre: those whose means would cost digits."""
         removed = np.broadcast_to(weights, self.rows).sum() * means**2
         return removed > FAR**2 * (squares - removed)
 
     @abc.abstractmethod
-    def column_squares(self, weights: Any) -> np.ndarray:
+    def column_squares(self, weights: Numbers) -> Array:
         """Return ``sum_i weights_i A_ij^2``; NaN or infinite for bad entries."""
 
     def largest_entry(self) -> float:
@@ -72,28 +85,38 @@ class Matrix(Design):
         return float(abs(self.matrix).max())
 
 
+@stored("Dense")
 class Dense(Matrix):
     """A contiguous array, in either order."""
 
-    def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None) -> None:
+    def __init__(self, matrix: Array, shape: Shape | None = None) -> None:
         super().__init__(matrix, shape)
         self.product_time = 0.3 * matrix.size
 
-    def gather(self, indices: np.ndarray) -> Design:
+    def apply(self, point: Array) -> Array:
+        return self.matrix @ (point if point.ndim == 1 else point.ravel())
+
+    def adjoint(self, vector: Array) -> Array:
+        product = self._transpose @ vector
+        return product if product.shape == self.shape else product.reshape(self.shape)
+
+    def gather(self, indices: Array) -> Design[Array]:
         if self.matrix.flags.f_contiguous:
             return Dense(self._transpose.take(indices, axis=0).T)
         return Dense(self.matrix.take(indices, axis=1))
 
-    def far_columns(self, means: np.ndarray, weights: Any, squares: np.ndarray) -> Any:
+    def far_columns(
+        self, means: Array, weights: Numbers, squares: Array
+    ) -> Array | bool:
         return True
 
-    def shifted(self, means: np.ndarray) -> Matrix:
+    def shifted(self, means: Array) -> Matrix:
         return Dense(self.matrix - means, self.shape)
 
-    def times(self, basis: Any) -> Design:
+    def times(self, basis: Array | scipy.sparse.sparray) -> Design[Array]:
         return Dense(self.matrix @ basis)
 
-    def column_squares(self, weights: Any) -> np.ndarray:
+    def column_squares(self, weights: Numbers) -> Array:
         if isinstance(weights, np.ndarray):
             return np.einsum("ij,ij,i->j", self.matrix, self.matrix, weights)
         if self.matrix.flags.f_contiguous:
@@ -104,7 +127,7 @@ class Dense(Matrix):
     def gram_time(self) -> float:
         return self.matrix.size * (1 + self.size / 40)
 
-    def gram(self, weights: Any) -> np.ndarray:
+    def gram(self, weights: Numbers) -> Array:
         # NumPy halves the work when both factors are the same array.
         if isinstance(weights, np.ndarray):
             scaled = np.sqrt(weights)[:, None] * self.matrix
@@ -114,41 +137,48 @@ class Dense(Matrix):
         return gram
 
 
+@stored("Sparse")
 class Sparse(Matrix):
     """A canonical CSC array, whose columns are cheap to gather."""
 
-    def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None) -> None:
+    matrix: scipy.sparse.csc_array
+
+    def __init__(
+        self, matrix: scipy.sparse.csc_array, shape: Shape | None = None
+    ) -> None:
         super().__init__(matrix, shape)
         self.product_time = 10_000 + 1.5 * matrix.nnz + 2 * self.rows
 
-    def gather(self, indices: np.ndarray) -> Design:
+    def gather(self, indices: Array) -> Design[Array]:
         columns = self.matrix[:, indices]
         # The columns that matter are often the full ones, and BLAS is much faster.
         if self.rows * indices.size <= min(6 * columns.nnz, MAX_DENSIFIED):
             return Dense(columns.toarray(order="F"))
         return Sparse(columns)
 
-    def times(self, basis: Any) -> Design:
+    def times(self, basis: Array | scipy.sparse.sparray) -> Design[Array]:
         return Sparse(scipy.sparse.csc_array(self.matrix @ basis))
 
-    def far_columns(self, means: np.ndarray, weights: Any, squares: np.ndarray) -> Any:
+    def far_columns(
+        self, means: Array, weights: Numbers, squares: Array
+    ) -> Array | bool:
         full = np.diff(self.matrix.indptr) == self.rows
         return full | super().far_columns(means, weights, squares)
 
-    def shifted(self, means: np.ndarray) -> Matrix:
+    def shifted(self, means: Array) -> Matrix:
         ones = scipy.sparse.csc_array(np.ones((self.rows, 1)))
         shift = ones @ scipy.sparse.csc_array(means[None])
         return Sparse(scipy.sparse.csc_array(self.matrix - shift), self.shape)
 
-    def _with_entries(self, entries: np.ndarray) -> Any:
+    def _with_entries(self, entries: Array) -> scipy.sparse.csc_array:
         matrix = self.matrix
         return type(matrix)((entries, matrix.indices, matrix.indptr), matrix.shape)
 
-    def column_squares(self, weights: Any) -> np.ndarray:
+    def column_squares(self, weights: Numbers) -> Array:
         squares = self._with_entries(self.matrix.data**2)
         return squares.T @ np.broadcast_to(weights, self.rows)
 
-    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
+    def gram_diagonal(self, weights: Array) -> Array:
         # A sparse column meets few rows, whose weights may be far from the mean.
         return self.column_squares(weights)
 
@@ -163,7 +193,7 @@ class Sparse(Matrix):
     def gram_time(self) -> float:
         return min(self._gram_times())
 
-    def gram(self, weights: Any) -> np.ndarray:
+    def gram(self, weights: Numbers) -> Array:
         roots = np.sqrt(weights)
         if isinstance(weights, np.ndarray):
             roots = roots[self.matrix.indices]
@@ -175,6 +205,7 @@ class Sparse(Matrix):
         return scaled.T @ scaled
 
 
+@stored("Operator")
 class Operator(Matrix):
     """A ``LinearOperator``; the sizes of its columns are estimated."""
 
@@ -184,22 +215,24 @@ class Operator(Matrix):
     def __init__(self, matrix: LinearOperator) -> None:
         super().__init__(matrix)
 
-    def multiply(self, block: np.ndarray) -> np.ndarray:
+    def multiply(self, block: Array) -> Array:
         # A copy, since an operator may return its argument or reuse a buffer.
         return np.array(super().multiply(block), dtype=float)
 
-    def multiply_transposed(self, block: np.ndarray) -> np.ndarray:
+    def multiply_transposed(self, block: Array) -> Array:
         return np.array(super().multiply_transposed(block), dtype=float)
 
-    def far_columns(self, means: np.ndarray, weights: Any, squares: np.ndarray) -> Any:
+    def far_columns(
+        self, means: Array, weights: Numbers, squares: Array
+    ) -> Array | bool:
         total = np.broadcast_to(weights, self.rows).sum()
         spreads = sum(probe**2 for probe in self._probes(weights, centred=True))
         return total * means**2 > FAR**2 * spreads / self.PROBES
 
-    def shifted(self, means: np.ndarray) -> Matrix:
+    def shifted(self, means: Array) -> Matrix:
         return Operator(ShiftedOperator(self.matrix, means))
 
-    def _probes(self, weights: Any, centred: bool = False) -> Any:
+    def _probes(self, weights: Numbers, centred: bool = False) -> Iterator[Array]:
         """Yield vectors whose entries have the columns' norms as deviations."""
         generator = np.random.default_rng(0)
         for _ in range(self.PROBES):
@@ -212,7 +245,7 @@ class Operator(Matrix):
             except NotImplementedError:
                 raise ValueError("A is a LinearOperator without rmatvec") from None
 
-    def column_squares(self, weights: Any) -> np.ndarray:
+    def column_squares(self, weights: Numbers) -> Array:
         squares = np.zeros(self.size)
         for probe in self._probes(weights):
             squares += probe**2
@@ -222,22 +255,23 @@ class Operator(Matrix):
         return float(np.abs(next(self._probes(1.0))).max())
 
 
-class MultiTask(Design):
+@stored("MultiTask")
+class MultiTask(Design[Array]):
     """One data matrix applied to each column of a matrix of coefficients."""
 
     def __init__(self, data: Matrix, tasks: int) -> None:
-        self._data = data
-        self.shape = (data.size, tasks)
+        self._data, self._tasks = data, tasks
+        self.space = RealArrays((data.size, tasks))
         self.product_time = data.product_time * (1 + tasks / 4)
 
-    def apply(self, point: np.ndarray) -> np.ndarray:
+    def apply(self, point: Array) -> Array:
         return self._data.multiply(point)
 
-    def adjoint(self, vector: np.ndarray) -> np.ndarray:
+    def adjoint(self, vector: Array) -> Array:
         return self._data.multiply_transposed(vector)
 
-    def columns(self, indices: np.ndarray) -> Design:
-        tasks = self.shape[1]
+    def columns(self, indices: Array) -> Design[Array]:
+        tasks = self._tasks
         features, positions = np.unique(indices // tasks, return_inverse=True)
         data = self._data.columns(features)
         if not isinstance(data, Matrix):
@@ -245,12 +279,12 @@ class MultiTask(Design):
         return Selection(MultiTask(data, tasks), positions * tasks + indices % tasks)
 
     def gram_time(self) -> float:
-        entries = math.prod(self.shape) ** 2
+        entries = math.prod(self.space.shape) ** 2
         if entries > MAX_DENSIFIED:
             return math.inf
         return self._data.gram_time() + 4 * entries
 
-    def gram(self, weights: Any) -> np.ndarray:
+    def gram(self, weights: Numbers) -> Array:
         if isinstance(weights, np.ndarray):
             weights = weights[:, 0]
-        return np.kron(self._data.gram(weights), np.eye(self.shape[1]))
+        return np.kron(self._data.gram(weights), np.eye(self._tasks))

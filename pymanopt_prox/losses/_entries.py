@@ -1,12 +1,10 @@
 """A pattern of observed entries, and how to read them from factors."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
 from pymanopt_prox._lazy import lazy
-from pymanopt_prox.manifolds._factored import CACHE_ENTRIES, LowRank
+from pymanopt_prox._linalg.factored import CACHE_ENTRIES, LowRank
 
 # Above this fraction of observed entries, computing them all with one matrix
 # product beats gathering rows of the factors.
@@ -41,6 +39,11 @@ class Entries:
             span = slice(span.stop, span.stop + part.nnz)
             self.values[span] = part.data
             self.strips.append((Strip(part), columns, span))
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        """Return the matrix that this was made from."""
+        parts = [strip.sparse(self.values[span]) for strip, _, span in self.strips]
+        return scipy.sparse.hstack(parts, "csr")
 
     def read(self, matrix: LowRank | np.ndarray) -> np.ndarray:
         """Return the entries of a matrix."""
@@ -82,7 +85,7 @@ class Strip:
         matrix.reshape(-1)[self.flat] = values
         return matrix
 
-    def operator(self, values: np.ndarray) -> Any:
+    def operator(self, values: np.ndarray) -> np.ndarray | scipy.sparse.csr_array:
         """Return it in the form that multiplies faster."""
         filled = values.size > FILLED_FRACTION * self.shape[0] * self.shape[1]
         return self.filled(values) if filled else self.sparse(values)

@@ -1,13 +1,13 @@
 """A PyLops operator as one of SciPy's."""
 
-from typing import Any
-
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from pymanopt_prox._validation import real_array
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._core.validation import real_array
 
 
+@stored("ForeignOperator")
 class ForeignOperator(LinearOperator):
     """Uses products with flat vectors alone.
 
@@ -15,7 +15,7 @@ class ForeignOperator(LinearOperator):
     its results.
     """
 
-    def __init__(self, operator: Any) -> None:
+    def __init__(self, operator: LinearOperator) -> None:
         super().__init__(float, operator.shape)
         self._operator = operator
 

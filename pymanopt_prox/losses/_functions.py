@@ -4,17 +4,17 @@ import copy
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pymanopt
 from pymanopt.autodiff import Function
 from pymanopt.manifolds import Euclidean
 
-from pymanopt_prox._autodiff import partial_gradients, partial_hessians
-from pymanopt_prox._linalg import EPSILON
-from pymanopt_prox._status import Stop
-from pymanopt_prox._validation import real_array
+from pymanopt_prox._core.autodiff import Traceable, partial_gradients, partial_hessians
+from pymanopt_prox._core.status import Stop
+from pymanopt_prox._core.validation import real_array
+from pymanopt_prox._linalg.norms import EPSILON
+from pymanopt_prox._linalg.types import Array, ManifoldPoint, TangentVector
 from pymanopt_prox.manifolds._fixed_rank import FixedRank
 from pymanopt_prox.manifolds._layout import assemble, leaves, made_of_arrays
 from pymanopt_prox.manifolds._repaired import own_geometry, repaired
@@ -79,7 +79,7 @@ class UserFunctions:
             and ("euclidean_gradient" in names or self._gradients_coincide)
         )
 
-    def cost(self, point: Any) -> float:
+    def cost(self, point: ManifoldPoint) -> float:
         cost = self._call(self._problem.cost, point)
         if np.iscomplexobj(cost) and np.size(cost) == 1:
             cost = np.asarray(cost).item()
@@ -92,20 +92,27 @@ class UserFunctions:
             raise ValueError(f"smooth.cost returned shape {cost.shape}, not a number")
         return cost.item()
 
-    def euclidean_gradient(self, point: Any) -> Any:
+    def euclidean_gradient(self, point: ManifoldPoint) -> TangentVector:
         if self._gradients_coincide:
             return self.riemannian_gradient(point)
         return self._derivative("euclidean_gradient", point, point)
 
-    def euclidean_hessian(self, point: Any, velocity: Any) -> Any:
+    def euclidean_hessian(
+        self, point: ManifoldPoint, velocity: TangentVector
+    ) -> TangentVector:
         return self._derivative("euclidean_hessian", point, point, velocity)
 
-    def riemannian_gradient(self, point: Any) -> Any:
+    def riemannian_gradient(self, point: ManifoldPoint) -> TangentVector:
         """Call the one that was given."""
         zero = self.manifold.zero_vector(point)
         return self._derivative("riemannian_gradient", zero, point)
 
-    def hessian(self, point: Any, vector: Any, gradient: Callable[[], Any]) -> Any:
+    def hessian(
+        self,
+        point: ManifoldPoint,
+        vector: TangentVector,
+        gradient: Callable[[], TangentVector],
+    ) -> TangentVector:
         """Return a Riemannian Hessian product; ``gradient`` is the Euclidean one."""
         manifold = self.manifold
         if "riemannian_hessian" in self.given:
@@ -118,7 +125,9 @@ class UserFunctions:
             point, gradient(), product, vector
         )
 
-    def _derivative(self, name: str, template: Any, *arguments: Any) -> Any:
+    def _derivative(
+        self, name: str, template: TangentVector, *arguments: object
+    ) -> TangentVector:
         if self.manifold.point_layout != 1:
             arguments = tuple(leaves(arguments))
         result = self._call(self._functions[name], *arguments)
@@ -126,7 +135,7 @@ class UserFunctions:
             return conform(f"smooth.{name} returned", result, template)
         return copy.deepcopy(result)
 
-    def _is_ambient_matrix(self, name: str, result: Any) -> bool:
+    def _is_ambient_matrix(self, name: str, result: object) -> bool:
         """`FixedRank` takes one in place of the derivatives in its factors."""
         return (
             isinstance(self.manifold, FixedRank)
@@ -134,7 +143,7 @@ class UserFunctions:
             and not isinstance(result, list | tuple)
         )
 
-    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _call(self, function: Traceable, *arguments: object) -> TangentVector:
         try:
             result = function(*arguments)
         except NOT_THE_DOMAIN:
@@ -147,7 +156,7 @@ class UserFunctions:
         return result
 
 
-def _automatic(cost: Function) -> dict[str, Callable[..., Any]]:
+def _automatic(cost: Function) -> dict[str, Traceable]:
     """Return the Euclidean derivatives that the cost's backend offers."""
     if str(cost._backend) != "Autograd":
         try:
@@ -159,7 +168,9 @@ def _automatic(cost: Function) -> dict[str, Callable[..., Any]]:
             return {}
 
     # Pymanopt's own operators warn of a zero derivative, and are not thread safe.
-    def differentiate(operator: Callable[..., list[Any]], *arrays: Any) -> Any:
+    def differentiate(
+        operator: Callable[..., list[Array]], *arrays: Array
+    ) -> Array | list[Array]:
         partials = operator(cost._original_function, *arrays)
         return partials[0] if len(partials) == 1 else partials
 
@@ -169,7 +180,7 @@ def _automatic(cost: Function) -> dict[str, Callable[..., Any]]:
     }
 
 
-def is_finite(value: Any) -> bool:
+def is_finite(value: object) -> bool:
     """Tell whether a point or a vector is, as far as it consists of arrays."""
     return all(
         np.isfinite(leaf).all()
@@ -178,7 +189,7 @@ def is_finite(value: Any) -> bool:
     )
 
 
-def conform(subject: str, value: Any, template: Any) -> Any:
+def conform(subject: str, value: object, template: TangentVector) -> TangentVector:
     """Return a copy of ``value`` with the containers, shapes and types of another.
 
     It is a copy since a user's function may reuse its buffer.
@@ -205,7 +216,7 @@ def conform(subject: str, value: Any, template: Any) -> Any:
     return assemble(template, (_conform_array(subject, *pair) for pair in pairs))
 
 
-def _unnest(value: Any, template: Any) -> list[Any]:
+def _unnest(value: object, template: TangentVector) -> list[TangentVector]:
     if isinstance(template, np.ndarray) or not isinstance(value, list | tuple):
         return [value]
     if len(value) != len(template):
@@ -213,7 +224,7 @@ def _unnest(value: Any, template: Any) -> list[Any]:
     return [leaf for pair in map(_unnest, value, template) for leaf in pair]
 
 
-def _conform_array(subject: str, value: Any, template: np.ndarray) -> np.ndarray:
+def _conform_array(subject: str, value: object, template: Array) -> Array:
     if template.dtype.kind == "c":
         array = np.array(value, dtype=complex, order="C")
     else:

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from pymanopt_prox import _containers, _validation
+from pymanopt_prox._core import containers, validation
 from pymanopt_prox.losses._designs import Dense, Matrix, Sparse
 
 
 def in_memory(A: Any) -> Matrix:
     """Wrap a matrix of any type, keeping it sparse if it is."""
     shape = None
-    if _containers.is_a(A, "sparse", "SparseArray"):
+    if containers.is_a(A, "sparse", "SparseArray"):
         A, shape = flattened(A)  # SciPy's formats have two dimensions.
-    if (stored := _containers.stored_entries(A, 0.0)) is not None:
+    if (stored := containers.stored_entries(A, 0.0)) is not None:
         A = stored
     if not scipy.sparse.issparse(A):
-        A = _validation.real_array("A", A, finite=False)
+        A = validation.real_array("A", A, finite=False)
     A, own_shape = flattened(A)
     shape = shape or own_shape
     if isinstance(A, np.ndarray):
@@ -48,7 +48,7 @@ def flattened(A: Any) -> tuple[Any, tuple[int, ...]]:
     return A.reshape((A.shape[0], math.prod(shape))) if len(shape) > 1 else A, shape
 
 
-def _with_floats(A: Any) -> Any:
+def _with_floats(A: scipy.sparse.sparray) -> scipy.sparse.sparray:
     A = A.copy() if A.format in ("csr", "csc", "coo") else A.tocoo(copy=True)
     A.data = A.data.astype(float)
     return A

@@ -1,162 +1,107 @@
 """Ready-made losses of linear models."""
 
-import math
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 from pymanopt.manifolds import Euclidean
 
-from pymanopt_prox import _validation
-from pymanopt_prox._lazy import shallow_copy
-from pymanopt_prox._linalg import EPSILON, magnitude
-from pymanopt_prox._smooth import Evaluation, Loss
+from pymanopt_prox._core import validation
+from pymanopt_prox._core.design import Design
+from pymanopt_prox._core.loss import Loss
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg.types import Array, Numbers
 from pymanopt_prox.losses import _data
 from pymanopt_prox.losses._compression import compress
 from pymanopt_prox.losses._designs import Matrix, MultiTask
-from pymanopt_prox.losses._fits import (
-    Fit,
-    HuberFit,
-    LogisticFit,
-    PoissonFit,
-    SquaredFit,
-)
-from pymanopt_prox.losses._outer import FitAt
+from pymanopt_prox.losses._fit import Fit
+from pymanopt_prox.losses._fits import HuberFit, LogisticFit, PoissonFit, SquaredFit
 
-# Classes that overlap by less than this share of their distance count as separable.
-OVERLAP = 1e-9
+# What centring leaves of a constant column, in its square: rounding, not a direction.
+CENTRING_ERROR = 1e-26
 
 
-class FittedLoss(Loss):
-    """A loss whose outer function is a :class:`Fit`."""
-
-    fit: Fit
-    has_intercept = False
-
-    def outer(self, argument: np.ndarray) -> FitAt:
-        return FitAt(self.fit, argument, self.has_intercept)
-
-    def curvature(self, evaluation: Evaluation) -> float:
-        # The scales are exact for one entry alone. Where the fit is flat, the
-        # typical curvature is the better guide to what a step will meet.
-        return max(evaluation.outer.relative_curvature or 0.0, 1.0)
-
-    def gradient_terms(self, evaluation: Evaluation) -> float:
-        outer: Any = evaluation.outer
-        size = magnitude(evaluation.point, self.scales)
-        return max(outer.residual_norm, outer.relative_curvature * size)
-
-    def cancellation(self, evaluation: Evaluation, size: float) -> float:
-        outer: Any = evaluation.outer
-        return size * (outer.residual_norm + 100 * EPSILON * size)
-
-    def lower_bound(self, evaluation: Evaluation, regularizer: Any) -> float:
-        try:
-            return self.dual_value(
-                evaluation, *regularizer.conjugate(evaluation.gradient)
-            )
-        except TypeError:  # The term has no duality gap.
-            return -math.inf
-
-    def dual_value(
-        self, evaluation: Evaluation, shrink: float, conjugate: float
-    ) -> float:
-        """Return the dual objective, given what the term's ``conjugate`` returned."""
-        outer: Any = evaluation.outer
-        return -self.fit.total(self.fit.conjugates(shrink * outer.slopes)) - conjugate
-
-    def saturation(self, evaluation: Evaluation) -> float:
-        outer: Any = evaluation.outer
-        if (sides := self.fit.endless_sides) is None or not sides.any():
-            return math.inf
-        return float(np.abs(outer.slopes[sides != 0]).min())
-
-    def recedes(self, start: Any, end: Any) -> bool:
-        sides: Any = self.fit.endless_sides
-        change = end.outer.predictions - start.outer.predictions
-        gains = np.where(sides, sides * change, -np.abs(change))
-        gains = gains[np.broadcast_to(self.fit.weights > 0, gains.shape)]
-        return gains.min() >= -OVERLAP * gains.max() < 0
-
-    @property
-    def smoothing(self) -> float:  # type: ignore[override]
-        return getattr(self.fit, "delta", 0.0)
-
-    def stages(self, evaluation: Evaluation) -> list[Loss]:
-        outer: Any = evaluation.outer
-        stages: list[Loss] = []
-        for fit in self.fit.stages(outer.predictions, evaluation.point):
-            stage = shallow_copy(self)
-            stage.fit = fit
-            stages.append(stage)
-        return stages
-
-
-class LinearModel(FittedLoss):
+class Regression(Loss[Array]):
     """``f(x) = sum_i w_i l(<A_i, x> + c, target_i)``; see :class:`LeastSquares`."""
 
+    outer: Fit
     # What was subtracted from the data, and goes back into the intercept.
-    _column_means: np.ndarray | None = None
-    _target_means: Any = 0.0
+    _column_means: Array | None = None
+    _target_means: Numbers = 0.0
 
-    def __init__(self, data: Matrix, fit: Fit, intercept: bool) -> None:
-        self.fit = fit
-        self.has_intercept = bool(intercept)
-        weights = fit.weights
+    def __init__(self, data: Matrix, fit: Fit) -> None:
         with np.errstate(all="ignore"):
-            squares = _data.checked_squares(data, data.column_squares(weights))
-        if self.has_intercept:
-            data, squares = self._centre(data, squares)
-        self._use(data, squares)
+            squares = _data.checked_squares(data, data.column_squares(fit.weights))
+        if fit.intercept:
+            data, squares = self._centre(data, squares, fit.weights)
+        # A zero column has no scale; any positive one keeps its steps finite.
+        used = squares[squares > 0]
+        if used.size < squares.size:
+            squares = np.where(squares > 0, squares, used.min() if used.size else 1.0)
+        scales = np.sqrt(fit.typical_curvature * squares)
+        if fit.targets.ndim == 1:
+            super().__init__(data, fit, scales.reshape(data.space.shape))
+            return
+        tasks = fit.targets.shape[1]
+        if isinstance(fit.weights, np.ndarray):
+            fit.weights = fit.weights[:, None]
+        scales = np.repeat(scales[:, None], tasks, axis=1)
+        super().__init__(MultiTask(data, tasks), fit, scales)
 
-    def _centre(self, data: Matrix, squares: np.ndarray) -> tuple[Matrix, np.ndarray]:
+    @classmethod
+    def _restored(
+        cls,
+        design: Design[Array],
+        outer: Fit,
+        scales: Array,
+        column_means: Array | None,
+        target_means: Numbers,
+    ) -> "Regression":
+        loss = object.__new__(cls)
+        Loss.__init__(loss, design, outer, scales)
+        loss._column_means, loss._target_means = column_means, target_means
+        return loss
+
+    @lazy
+    def manifold(self) -> Euclidean:
+        return Euclidean(*self.space.shape)
+
+    def _centre(
+        self, data: Matrix, squares: Array, weights: Numbers
+    ) -> tuple[Matrix, Array]:
         """Remove the columns' means, which the intercept absorbs.
 
         A column keeps a mean that is costly to remove and costs no digits, and the
         outer function takes care of it.
         """
-        weights = np.broadcast_to(self.fit.weights, data.rows)
-        means = data.multiply_transposed(weights) / weights.sum()
+        shares = np.broadcast_to(weights, data.rows)
+        means = data.multiply_transposed(shares) / shares.sum()
         centred = squares
-        shifts = np.where(data.far_columns(means, weights, squares), means, 0.0)
+        shifts = np.where(data.far_columns(means, shares, squares), means, 0.0)
         if shifts.any():
             data, self._column_means = data.shifted(shifts), shifts
-            centred = data.column_squares(self.fit.weights)
+            centred = data.column_squares(weights)
             means = means - shifts
-        removed = weights.sum() * means**2
+        removed = shares.sum() * means**2
         centred = np.maximum(centred - removed, data.SQUARES_ERROR * centred)
-        # What is left of a constant column is rounding error, not a direction.
-        return data, np.maximum(centred, 1e-26 * squares)
+        return data, np.maximum(centred, CENTRING_ERROR * squares)
 
-    def _use(self, data: Matrix, squares: np.ndarray) -> None:
-        # A zero column has no scale; any positive one keeps its steps finite.
-        used = squares[squares > 0]
-        if used.size < squares.size:
-            squares = np.where(squares > 0, squares, used.min() if used.size else 1.0)
-        scales = np.sqrt(self.fit.typical_curvature * squares)
-        self.design, self.scales = data, scales.reshape(data.shape)
-        if self.fit.targets.ndim == 2:
-            tasks = self.fit.targets.shape[1]
-            self.design = MultiTask(data, tasks)
-            self.scales = np.repeat(scales[:, None], tasks, axis=1)
-            if isinstance(self.fit.weights, np.ndarray):
-                self.fit.weights = self.fit.weights[:, None]
-        self.manifold = Euclidean(*self.design.shape)
-
-    def intercept_at(self, point: ArrayLike) -> Any:
+    def intercept_at(self, point: ArrayLike) -> Numbers:
         """Return the best intercept for ``point``: 0 without ``intercept=True``.
 
         A multi-task loss has one for each task.
         """
-        point = self.as_point("point", point)
-        intercept = self.outer(self.design.apply(point)).intercept + self._target_means
+        point, fit = self.space.validate("point", point), self.outer
+        intercept = self._target_means
+        if fit.intercept:
+            intercept = intercept + fit.best_intercept(self.design.apply(point))
         if self._column_means is not None:
-            tasks = self.fit.targets.shape[1:]
+            tasks = fit.targets.shape[1:]
             intercept = intercept - self._column_means @ point.reshape(-1, *tasks)
         return intercept if np.ndim(intercept) else float(intercept)
 
 
-class LeastSquares(LinearModel):
+@stored("LeastSquares", "_restored")
+class LeastSquares(Regression):
     """``f(x) = ||A x - b||^2 / 2``.
 
     Args:
@@ -174,7 +119,7 @@ class LeastSquares(LinearModel):
 
     def __init__(
         self,
-        A: Any,
+        A: object,
         b: ArrayLike,
         *,
         reduction: str = "sum",
@@ -182,7 +127,7 @@ class LeastSquares(LinearModel):
         intercept: bool = False,
     ) -> None:
         data = _data.data_matrix(A)
-        b = _data.targets("b", b, data.rows, tasks=len(data.shape) == 1)
+        b = _data.targets("b", b, data.rows, tasks=len(data.space.shape) == 1)
         weights = _data.row_weights(sample_weight, reduction, data.rows)
         if intercept:
             spread = np.broadcast_to(weights, data.rows)
@@ -192,10 +137,11 @@ class LeastSquares(LinearModel):
             # It is centred, so its own best intercept is zero.
             data, b, self._column_means = small
             weights, intercept = 1.0, False
-        super().__init__(data, SquaredFit(b, weights), intercept)
+        super().__init__(data, SquaredFit(b, weights, intercept))
 
 
-class Logistic(LinearModel):
+@stored("Logistic", "_restored")
+class Logistic(Regression):
     """``f(x) = sum_i log(1 + exp(-y_i <A_i, x>))``.
 
     ``y`` holds two labels of any kind, the larger of which means +1. The other
@@ -204,7 +150,7 @@ class Logistic(LinearModel):
 
     def __init__(
         self,
-        A: Any,
+        A: object,
         y: ArrayLike,
         *,
         reduction: str = "sum",
@@ -213,13 +159,14 @@ class Logistic(LinearModel):
     ) -> None:
         data = _data.data_matrix(A)
         weights = _data.row_weights(sample_weight, reduction, data.rows)
-        fit = LogisticFit(_data.signs(y, data.rows), weights)
+        fit = LogisticFit(_data.signs(y, data.rows), weights, intercept)
         if intercept and not fit.mean(fit.targets > 0) * fit.mean(fit.targets < 0):
             raise ValueError("y has one class, so the best intercept is infinite")
-        super().__init__(data, fit, intercept)
+        super().__init__(data, fit)
 
 
-class Huber(LinearModel):
+@stored("Huber", "_restored")
+class Huber(Regression):
     """Robust regression: ``r^2 / 2`` up to ``|r| = delta``, then linear.
 
     Beyond ``delta`` a residual ``r = <A_i, x> - b_i`` costs
@@ -229,7 +176,7 @@ class Huber(LinearModel):
 
     def __init__(
         self,
-        A: Any,
+        A: object,
         b: ArrayLike,
         delta: float,
         *,
@@ -241,12 +188,14 @@ class Huber(LinearModel):
         fit = HuberFit(
             _data.targets("b", b, data.rows),
             _data.row_weights(sample_weight, reduction, data.rows),
-            _validation.scalar("delta", delta, positive=True),
+            intercept,
+            validation.scalar("delta", delta, positive=True),
         )
-        super().__init__(data, fit, intercept)
+        super().__init__(data, fit)
 
 
-class Poisson(LinearModel):
+@stored("Poisson", "_restored")
+class Poisson(Regression):
     """``f(x) = sum_i exp(z_i) - y_i z_i`` with ``z = A x``, for counts ``y``.
 
     The other arguments are those of :class:`LeastSquares`.
@@ -254,7 +203,7 @@ class Poisson(LinearModel):
 
     def __init__(
         self,
-        A: Any,
+        A: object,
         y: ArrayLike,
         *,
         reduction: str = "sum",
@@ -262,8 +211,10 @@ class Poisson(LinearModel):
         intercept: bool = False,
     ) -> None:
         data = _data.data_matrix(A)
-        counts = _validation.weights("y", _data.targets("y", y, data.rows))
-        fit = PoissonFit(counts, _data.row_weights(sample_weight, reduction, data.rows))
+        counts = _data.targets("y", y, data.rows)
+        validation.weights("y", counts)
+        weights = _data.row_weights(sample_weight, reduction, data.rows)
+        fit = PoissonFit(counts, weights, intercept)
         if intercept and not fit.total(counts):
             raise ValueError("y is all zero, so the best intercept is infinite")
-        super().__init__(data, fit, intercept)
+        super().__init__(data, fit)

@@ -1,11 +1,11 @@
 """Finds single precision inside a cost whose results are of double precision."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from pymanopt_prox._linalg import EPSILON, magnitude
+from pymanopt_prox._linalg.norms import EPSILON, magnitude
+from pymanopt_prox._linalg.types import ManifoldPoint, Operator
 from pymanopt_prox.manifolds._layout import assemble, entries, leaves
 
 # Relative moves: one that float32 cannot see, and one that it sees clearly.
@@ -15,7 +15,7 @@ CONTRAST = 100
 
 
 def computes_in_single(
-    gradient: Callable[[Any], Any], point: Any, value: float | None
+    gradient: Operator, point: ManifoldPoint, value: float | None
 ) -> bool | None:
     """Tell from four gradients whether a cost rounds to float32 on the way.
 

@@ -1,12 +1,11 @@
 """The gradient of matrix completion: a matrix that is zero off the observations."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import DTypeLike
 
 from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg.factored import Implicit, LowRank, check_dense
 from pymanopt_prox.losses._entries import Entries
-from pymanopt_prox.manifolds._factored import LowRank, check_dense
 
 
 class Scattered:
@@ -19,14 +18,14 @@ class Scattered:
         self.shape = entries.shape
 
     @lazy
-    def _parts(self) -> list[tuple[Any, slice]]:
+    def _parts(self) -> list[tuple[Implicit, slice]]:
         return [
             (strip.operator(self._values[span]), columns)
             for strip, columns, span in self._entries.strips
         ]
 
     @lazy
-    def _transposes(self) -> list[Any]:
+    def _transposes(self) -> list[Implicit]:
         return [part.T for part, _ in self._parts]
 
     @property
@@ -40,10 +39,12 @@ class Scattered:
             total += product
         return total
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
+    ) -> np.ndarray:
         check_dense(self.shape, "use a larger weight, which gives a lower rank")
         parts = [s.filled(self._values[span]) for s, _, span in self._entries.strips]
-        return np.asarray(np.hstack(parts), dtype=dtype)
+        return np.asarray(np.hstack(parts) if parts[1:] else parts[0], dtype=dtype)
 
     def inner(self, other: LowRank) -> float:
         """Return the Frobenius inner product."""
@@ -66,7 +67,7 @@ class Scattered:
 class Transposed:
     """The transpose of ``matrix``, whose strips are now stacked."""
 
-    def __init__(self, matrix: Scattered, strips: list[Any]) -> None:
+    def __init__(self, matrix: Scattered, strips: list[Implicit]) -> None:
         self.T, self._strips = matrix, strips
         self.shape = matrix.shape[::-1]
 

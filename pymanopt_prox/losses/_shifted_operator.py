@@ -3,10 +3,13 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
+from pymanopt_prox._core.stored import stored
+
 # The most entries of centred columns that are kept: 400 MB.
 MAX_KEPT = 50_000_000
 
 
+@stored("ShiftedOperator")
 class ShiftedOperator(LinearOperator):
     """``A - ones means'``, where few of the means are not zero.
 
@@ -17,7 +20,7 @@ class ShiftedOperator(LinearOperator):
     def __init__(self, operator: LinearOperator, means: np.ndarray) -> None:
         super().__init__(float, operator.shape)
         rows, size = operator.shape
-        self._operator = operator
+        self._operator, self._means = operator, means
         self._kept = np.flatnonzero(means)[: MAX_KEPT // rows]
         self._columns = np.empty((rows, self._kept.size), order="F")
         for place, index in enumerate(self._kept):

@@ -4,9 +4,11 @@ Let ``J`` map a tangent vector to the velocities of the factors. By the chain
 rule, the Riemannian gradient is ``J^T`` applied to the derivatives in the factors.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+
+from pymanopt_prox._linalg.types import ManifoldPoint, TangentVector
 
 Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -30,7 +32,7 @@ def _symmetric(matrix: np.ndarray) -> np.ndarray:
     return (matrix + matrix.T) / 2
 
 
-def factor_velocity(point: Any, tangent_vector: Any) -> Triple:
+def factor_velocity(point: ManifoldPoint, tangent_vector: TangentVector) -> Triple:
     """Apply ``J``."""
     u, s, vt = point
     Up, M, Vp = tangent_vector
@@ -41,7 +43,7 @@ def factor_velocity(point: Any, tangent_vector: Any) -> Triple:
     return du, np.diag(M).copy(), dv.T
 
 
-def factor_gradient(point: Any, derivatives: Any) -> Triple:
+def factor_gradient(point: ManifoldPoint, derivatives: Sequence[np.ndarray]) -> Triple:
     """Apply ``J^T``."""
     u, s, vt = point
     du, ds, dvt = derivatives
@@ -53,7 +55,10 @@ def factor_gradient(point: Any, derivatives: Any) -> Triple:
 
 
 def factor_hessian(
-    point: Any, derivatives: Any, second_derivatives: Any, tangent_vector: Any
+    point: ManifoldPoint,
+    derivatives: Sequence[np.ndarray],
+    second_derivatives: Sequence[np.ndarray],
+    tangent_vector: TangentVector,
 ) -> Triple:
     """Return the Riemannian Hessian along a tangent vector.
 

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from pymanopt.manifolds import FixedRankEmbedded
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_prox.manifolds._decompositions import dense_svd, thin_qr
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._linalg.decompositions import dense_svd, thin_qr
+from pymanopt_prox._linalg.factored import LowRank
+from pymanopt_prox._linalg.types import ManifoldPoint, TangentVector
 from pymanopt_prox.manifolds._factor_derivatives import (
     factor_gradient,
     factor_hessian,
     factor_velocity,
 )
-from pymanopt_prox.manifolds._factored import LowRank
 
 
+@stored("Factors")
 class Factors(NamedTuple):
     """A point of :class:`FixedRank`: the matrix ``u @ diag(s) @ vt``."""
 
@@ -26,6 +29,7 @@ class Factors(NamedTuple):
     vt: np.ndarray
 
 
+@stored("Tangent")
 class Tangent:
     """The tangent vector ``Up V^T + U M V^T + U Vp^T``; unpacks as ``Up, M, Vp``.
 
@@ -51,12 +55,9 @@ class Tangent:
         return vector
 
     @classmethod
-    def of(cls, blocks: Any) -> Tangent:
+    def of(cls, blocks: Iterable[np.ndarray]) -> Tangent:
         """Convert any triple ``(Up, M, Vp)``."""
         return blocks if isinstance(blocks, cls) else cls(*blocks)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Tangent, tuple(self)  # a copy's blocks must again be views
 
     def __iter__(self) -> Iterator[np.ndarray]:
         return iter((self.Up, self.M, self.Vp))
@@ -67,10 +68,10 @@ class Tangent:
     def __getitem__(self, index: int) -> np.ndarray:
         return tuple(self)[index]
 
-    def __add__(self, other: Any) -> Tangent:
+    def __add__(self, other: Iterable[np.ndarray]) -> Tangent:
         return self.like(self.stacked + Tangent.of(other).stacked)
 
-    def __sub__(self, other: Any) -> Tangent:
+    def __sub__(self, other: Iterable[np.ndarray]) -> Tangent:
         return self.like(self.stacked - Tangent.of(other).stacked)
 
     def __mul__(self, scalar: float) -> Tangent:
@@ -85,6 +86,7 @@ class Tangent:
         return self.like(-self.stacked)
 
 
+@stored("FixedRank")
 class FixedRank(FixedRankEmbedded):
     r"""The ``m x n`` matrices of rank ``k``, on which ``TrustRegions`` runs.
 
@@ -126,13 +128,16 @@ class FixedRank(FixedRankEmbedded):
         return self.dim**0.5
 
     def inner_product(
-        self, point: Any, tangent_vector_a: Any, tangent_vector_b: Any
+        self,
+        point: ManifoldPoint,
+        tangent_vector_a: TangentVector,
+        tangent_vector_b: TangentVector,
     ) -> float:
         return np.vdot(
             Tangent.of(tangent_vector_a).stacked, Tangent.of(tangent_vector_b).stacked
         )
 
-    def zero_vector(self, point: Any) -> Tangent:
+    def zero_vector(self, point: ManifoldPoint) -> Tangent:
         return Tangent(
             *(np.zeros((rows, self._k)) for rows in (self._m, self._k, self._n))
         )
@@ -142,12 +147,12 @@ class FixedRank(FixedRankEmbedded):
             return Factors(np.zeros((self._m, 0)), np.zeros(0), np.zeros((0, self._n)))
         return Factors(*super().random_point())
 
-    def to_tangent_space(self, point: Any, vector: Any) -> Tangent:
+    def to_tangent_space(self, point: ManifoldPoint, vector: TangentVector) -> Tangent:
         u, _, vt = point
         Up, M, Vp = vector
         return Tangent(Up - u @ (u.T @ Up), M, Vp - vt.T @ (vt @ Vp))
 
-    def projection(self, point: Any, vector: Any) -> Tangent:
+    def projection(self, point: ManifoldPoint, vector: TangentVector) -> Tangent:
         """Project an ambient matrix, or a triple that stands for ``U @ S @ V.T``."""
         u, _, vt = point
         if isinstance(vector, list | tuple):
@@ -155,7 +160,7 @@ class FixedRank(FixedRankEmbedded):
         times_v = vector @ vt.T
         return self.to_tangent_space(point, (times_v, u.T @ times_v, vector.T @ u))
 
-    def ambient(self, point: Any, tangent_vector: Any) -> LowRank:
+    def ambient(self, point: ManifoldPoint, tangent_vector: TangentVector) -> LowRank:
         """Return a tangent vector as a matrix of rank at most ``2 k``."""
         u, _, vt = point
         Up, M, Vp = tangent_vector
@@ -163,7 +168,9 @@ class FixedRank(FixedRankEmbedded):
             np.concatenate((u @ M + Up, u), axis=1), np.concatenate((vt.T, Vp), axis=1)
         )
 
-    def embedding(self, point: Any, tangent_vector: Any) -> tuple[np.ndarray, ...]:
+    def embedding(
+        self, point: ManifoldPoint, tangent_vector: TangentVector
+    ) -> tuple[np.ndarray, ...]:
         """Return the velocities of ``u``, ``s`` and ``vt`` along a tangent vector.
 
         Pymanopt passes these to the Euclidean Hessian, so they must have the
@@ -171,10 +178,17 @@ class FixedRank(FixedRankEmbedded):
         """
         return factor_velocity(point, tangent_vector)
 
-    def transport(self, point_a: Any, point_b: Any, tangent_vector_a: Any) -> Tangent:
+    def transport(
+        self,
+        point_a: ManifoldPoint,
+        point_b: ManifoldPoint,
+        tangent_vector_a: TangentVector,
+    ) -> Tangent:
         return self.projection(point_b, self.ambient(point_a, tangent_vector_a))
 
-    def retraction(self, point: Any, tangent_vector: Any) -> Factors:
+    def retraction(
+        self, point: ManifoldPoint, tangent_vector: TangentVector
+    ) -> Factors:
         """Return the matrix of rank ``k`` nearest to ``point + tangent_vector``."""
         u, s, vt = point
         Up, M, Vp = tangent_vector
@@ -189,7 +203,7 @@ class FixedRank(FixedRankEmbedded):
         return Factors(u @ a[:k, :k] + Qu @ a[k:, :k], values, v.T)
 
     def euclidean_to_riemannian_gradient(
-        self, point: Any, euclidean_gradient: Any
+        self, point: ManifoldPoint, euclidean_gradient: TangentVector
     ) -> Tangent:
         if isinstance(euclidean_gradient, list | tuple):
             return Tangent.of(factor_gradient(point, euclidean_gradient))
@@ -197,10 +211,10 @@ class FixedRank(FixedRankEmbedded):
 
     def euclidean_to_riemannian_hessian(
         self,
-        point: Any,
-        euclidean_gradient: Any,
-        euclidean_hessian: Any,
-        tangent_vector: Any,
+        point: ManifoldPoint,
+        euclidean_gradient: TangentVector,
+        euclidean_hessian: TangentVector,
+        tangent_vector: TangentVector,
     ) -> Tangent:
         if isinstance(euclidean_gradient, list | tuple):
             return Tangent.of(

@@ -1,18 +1,19 @@
 """The vectors whose entries have a given sum."""
 
 import numpy as np
-from pymanopt.manifolds.manifold import Manifold
 
+from pymanopt_prox._core.stored import stored
 from pymanopt_prox.manifolds._flat import Flat
 
 
+@stored("FixedSum")
 class FixedSum(Flat):
     """The hyperplane ``sum(x) = total`` of ``size``-vectors."""
 
     def __init__(self, size: int, total: float) -> None:
-        self._shape = (size,)
-        self._total = total
-        Manifold.__init__(self, f"{size}-vectors with sum {total:g}", size - 1)
+        super().__init__(size)
+        self.dim, self._total = size - 1, total
+        self._name = f"{size}-vectors with sum {total:g}"
 
     def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return vector - vector.sum() / vector.size

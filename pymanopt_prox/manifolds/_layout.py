@@ -1,28 +1,28 @@
 """Points and tangent vectors of any manifold, as the arrays that they consist of."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
+from pymanopt_prox._linalg.types import ManifoldPoint
 from pymanopt_prox.manifolds._fixed_rank import Tangent
 
 _NESTED = (list, tuple, Tangent)
 
 
-def leaves(value: Any) -> list[Any]:
+def leaves(value: ManifoldPoint) -> list[np.ndarray]:
     """Return the arrays of a point or a vector, in the order that a cost takes them."""
     if isinstance(value, _NESTED):
         return [leaf for part in value for leaf in leaves(part)]
     return [value]
 
 
-def assemble(template: Any, arrays: Iterable[Any]) -> Any:
+def assemble(template: ManifoldPoint, arrays: Iterable[np.ndarray]) -> ManifoldPoint:
     """Undo :func:`leaves`, with the containers of ``template`` and their arithmetic."""
     return _assemble(template, iter(arrays))
 
 
-def _assemble(template: Any, arrays: Iterator[Any]) -> Any:
+def _assemble(template: ManifoldPoint, arrays: Iterator[np.ndarray]) -> ManifoldPoint:
     if not isinstance(template, _NESTED):
         return next(arrays)
     parts = [_assemble(part, arrays) for part in template]
@@ -31,12 +31,12 @@ def _assemble(template: Any, arrays: Iterator[Any]) -> Any:
     return type(template)(parts)  # type: ignore[call-arg]
 
 
-def made_of_arrays(value: Any) -> bool:
+def made_of_arrays(value: ManifoldPoint) -> bool:
     """Tell whether it is, as on every stock manifold; a user's may use any object."""
     return all(isinstance(leaf, np.ndarray) for leaf in leaves(value))
 
 
-def entries(value: Any) -> np.ndarray:
+def entries(value: ManifoldPoint) -> np.ndarray:
     """Return all the entries as one vector."""
     if isinstance(value, np.ndarray):
         return value.ravel()

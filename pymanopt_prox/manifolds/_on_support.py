@@ -6,8 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
+from pymanopt_prox._core.stored import stored
 from pymanopt_prox._lazy import lazy
-from pymanopt_prox._linalg import EPSILON
+from pymanopt_prox._linalg.norms import EPSILON
 from pymanopt_prox.manifolds._orthonormality import (
     fold,
     gram_root,
@@ -143,6 +144,7 @@ class ManifoldOnSupport(Manifold):
         return vector / np.linalg.norm(vector)
 
 
+@stored("ObliqueOnSupport")
 class ObliqueOnSupport(ManifoldOnSupport):
     """The matrices with unit columns and a given support: a product of spheres.
 
@@ -171,6 +173,7 @@ class ObliqueOnSupport(ManifoldOnSupport):
         return self._times(vector, 1 / norms) if norms.all() else None
 
 
+@stored("StiefelOnSupport")
 class StiefelOnSupport(ManifoldOnSupport):
     """The matrices with orthonormal columns and a given support.
 

@@ -10,7 +10,7 @@ import functools
 
 import numpy as np
 
-from pymanopt_prox._linalg import EPSILON
+from pymanopt_prox._linalg.norms import EPSILON
 
 # Below this, an eigenvalue of a Gram matrix with unit diagonal counts as zero.
 _DEPENDENT = 1e-14
@@ -95,7 +95,7 @@ def polar_factor(matrix: np.ndarray) -> np.ndarray | None:
 
 
 def orthonormalize(
-    matrix: np.ndarray, support: np.ndarray, signs: np.ndarray | None = None
+    matrix: np.ndarray, support: np.ndarray, signs: float | np.ndarray | None = None
 ) -> np.ndarray | None:
     r"""Make the columns of a matrix orthonormal without leaving a support.
 

@@ -3,7 +3,10 @@
 import numpy as np
 from pymanopt.manifolds.manifold import RiemannianSubmanifold
 
+from pymanopt_prox._core.stored import stored
 
+
+@stored("Parabola")
 class Parabola(RiemannianSubmanifold):
     """The curve ``x_2 = x_1^2``, a one-dimensional submanifold of the plane.
 

@@ -5,12 +5,12 @@ parallel at least to first order, so that differences of transported gradients g
 the Riemannian Hessian.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 from pymanopt import manifolds as stock
 from pymanopt.tools.multi import multihconj, multiherm, multiskewh, multisym
+
+from pymanopt_prox._linalg.types import ManifoldPoint, TangentVector
 
 Array = np.ndarray
 
@@ -181,7 +181,9 @@ class Elliptope(_TangentByProjection, stock.Elliptope):
 
 
 class Product(stock.Product):
-    def embedding(self, point: Any, tangent_vector: Any) -> list[Any]:
+    def embedding(
+        self, point: ManifoldPoint, tangent_vector: TangentVector
+    ) -> list[TangentVector]:
         parts = zip(self.manifolds, point, tangent_vector, strict=True)
         return [factor.embedding(base, vector) for factor, base, vector in parts]
 

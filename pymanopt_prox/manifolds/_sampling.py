@@ -4,7 +4,6 @@ import contextlib
 import math
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from pymanopt.manifolds import (
@@ -22,6 +21,7 @@ from pymanopt.manifolds import (
 )
 from pymanopt.manifolds.manifold import Manifold
 
+from pymanopt_prox._linalg.types import ManifoldPoint, TangentVector
 from pymanopt_prox.manifolds._layout import assemble, leaves
 
 _LINEAR = (Euclidean, ComplexEuclidean, Symmetric, SkewSymmetric)
@@ -53,7 +53,7 @@ def seeded(seed: int) -> Iterator[None]:
             np.random.set_state(state)  # noqa: NPY002
 
 
-def default_point(manifold: Manifold) -> Any:
+def default_point(manifold: Manifold) -> ManifoldPoint:
     """Return the origin, or else the same "random" point every time."""
     if isinstance(manifold, Euclidean):
         return manifold.zero_vector(None)
@@ -61,7 +61,7 @@ def default_point(manifold: Manifold) -> Any:
         return manifold.random_point()
 
 
-def extent(manifold: Manifold, point: Any) -> float:
+def extent(manifold: Manifold, point: ManifoldPoint) -> float:
     """Return the length, in the metric, of a move that is as large as the point."""
     if isinstance(manifold, Product):
         return math.hypot(*map(extent, manifold.manifolds, point))
@@ -74,7 +74,7 @@ def extent(manifold: Manifold, point: Any) -> float:
     return 1.0
 
 
-def reach(manifold: Manifold, point: Any, vector: Any) -> float:
+def reach(manifold: Manifold, point: ManifoldPoint, vector: TangentVector) -> float:
     """Return the multiple of a tangent vector that is as large as the point."""
     length = float(manifold.norm(point, vector))
     if length == 0:
@@ -88,13 +88,15 @@ def reach(manifold: Manifold, point: Any, vector: Any) -> float:
     return multiple
 
 
-def restrained(manifold: Manifold, point: Any, step: Any) -> Any:
+def restrained(
+    manifold: Manifold, point: ManifoldPoint, step: TangentVector
+) -> TangentVector:
     """Shorten a step that could land on a plateau at the manifold's edge."""
     stride = _stride(manifold, point, step)
     return MAX_STRIDE / stride * step if stride > MAX_STRIDE else step
 
 
-def _stride(manifold: Manifold, point: Any, step: Any) -> float:
+def _stride(manifold: Manifold, point: ManifoldPoint, step: TangentVector) -> float:
     if isinstance(manifold, Product):
         return max(map(_stride, manifold.manifolds, point, step))
     if not isinstance(manifold, _OPEN):
@@ -102,7 +104,9 @@ def _stride(manifold: Manifold, point: Any, step: Any) -> float:
     return float(manifold.norm(point, step)) / extent(manifold, point)
 
 
-def generic_direction(manifold: Manifold, point: Any, seed: int) -> Any:
+def generic_direction(
+    manifold: Manifold, point: ManifoldPoint, seed: int
+) -> TangentVector:
     """Return a tangent vector about as large as the point, or of length 1 at zero."""
     if isinstance(manifold, Product):
         parts = [
@@ -130,7 +134,7 @@ def generic_direction(manifold: Manifold, point: Any, seed: int) -> Any:
     return (extent(manifold, point) or 1.0) / length * vector
 
 
-def _like_tangent_vectors(manifold: Manifold, point: Any) -> bool:
+def _like_tangent_vectors(manifold: Manifold, point: ManifoldPoint) -> bool:
     return isinstance(point, np.ndarray) and point.shape == getattr(
         manifold.zero_vector(point), "shape", None
     )

@@ -5,15 +5,19 @@ from typing import Any
 
 from pymanopt.optimizers.optimizer import Optimizer
 
-from pymanopt_prox.optimizers._acceleration import adapter_for
+from pymanopt_prox.optimizers._adapters import adapter_for
 from pymanopt_prox.optimizers._composite import CompositeOptimizer
 from pymanopt_prox.optimizers._continuation import Continuation
 from pymanopt_prox.optimizers._manifold_step import ManifoldStep
 from pymanopt_prox.optimizers._newton import NewtonCG
 from pymanopt_prox.optimizers._refinements import Refinements
-from pymanopt_prox.optimizers._result import State
-from pymanopt_prox.optimizers._run import CompositeRun
-from pymanopt_prox.optimizers._working_set import WorkingSet
+from pymanopt_prox.optimizers._result import Report
+from pymanopt_prox.optimizers._run import CompositeRun, Policy
+from pymanopt_prox.optimizers._working_set import working_set_for
+
+# The Newton steps make the progress, so the proximal step may probe boldly.
+STEP_GROWTH = 2.0
+_NEWTON_CG = NewtonCG()
 
 
 class AlternatingNewton(CompositeOptimizer):
@@ -32,8 +36,6 @@ class AlternatingNewton(CompositeOptimizer):
         **options: As for :class:`ProximalGradient`.
     """
 
-    _step_growth = 2.0
-
     def __init__(
         self,
         acceleration: Optimizer | None = None,
@@ -42,29 +44,30 @@ class AlternatingNewton(CompositeOptimizer):
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        self._acceleration = NewtonCG() if acceleration is None else acceleration
+        self._acceleration = _NEWTON_CG if acceleration is None else acceleration
         self._adapter = adapter_for(self._acceleration)
+        self._textbook = textbook
         self._refinements = Refinements.none() if textbook else Refinements()
-        self._follows_second_opinion = not textbook
 
-    @property
-    def _scaled_steps(self) -> bool:  # type: ignore[override]
-        return self._refinements.scaled_steps
+    def _policy(self) -> Policy:
+        return Policy(STEP_GROWTH, self._refinements.scaled_steps, not self._textbook)
 
-    def _iterate(self, run: CompositeRun) -> Iterator[State]:
+    def _iterate(self, run: CompositeRun) -> Iterator[Report]:
         refinements = self._refinements
+        continuation = Continuation(run.start, refinements.continuation)
+        working_set = working_set_for(run.objective.term, refinements.working_set)
         acceleration = self._adapter(self._acceleration)
         manifold_step = ManifoldStep(run, acceleration, refinements)
-        continuation = Continuation(run, refinements.continuation)
 
-        current, state = run.start, None
+        current = continuation.first()
         while True:
-            current = continuation.advance(current, state)
-            part = WorkingSet(current, run.proximal_step.size, refinements.working_set)
+            part = working_set(current, run.proximal_step.size)
 
             identified = run.proximal_step(part.iterate)
             accelerated = manifold_step(identified)
 
             current = part.widen(accelerated)
-            state = run.report(current, **acceleration.take_record())
-            yield state
+            report = run.report(current)
+            report.step_length, report.radius = acceleration.take_record()
+            yield report
+            current = continuation.advance(current, report.residual)

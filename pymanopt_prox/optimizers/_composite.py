@@ -3,13 +3,15 @@
 import abc
 import math
 from collections.abc import Iterator
-from typing import Any
 
-from pymanopt_prox import _validation
-from pymanopt_prox.optimizers._driver import Callback, DrivenOptimizer
-from pymanopt_prox.optimizers._result import Result, State
-from pymanopt_prox.optimizers._run import CompositeRun
-from pymanopt_prox.optimizers._tolerance import TOLERANCE, Default
+from numpy.typing import ArrayLike
+
+from pymanopt_prox._core import validation
+from pymanopt_prox.optimizers._display import Callback
+from pymanopt_prox.optimizers._driver import DrivenOptimizer
+from pymanopt_prox.optimizers._result import Report, Result
+from pymanopt_prox.optimizers._run import CompositeRun, Policy
+from pymanopt_prox.optimizers._stopping.tolerance import TOLERANCE, Default
 from pymanopt_prox.problem import CompositeProblem
 
 
@@ -31,13 +33,6 @@ class CompositeOptimizer(DrivenOptimizer):
             meaning here, and are refused.
     """
 
-    # By how much the step size may grow in an iteration, and whether each entry
-    # gets a step of its own.
-    _step_growth = 1.1
-    _scaled_steps = False
-    # Whether a run may go on from a lower point that the stopping test found.
-    _follows_second_opinion = False
-
     def __init__(
         self,
         *,
@@ -49,7 +44,7 @@ class CompositeOptimizer(DrivenOptimizer):
         max_cost_evaluations: float = math.inf,
         verbosity: int = 2,
         log_verbosity: int = 0,
-        **refused: Any,
+        **refused: object,
     ) -> None:
         for name in refused:
             if name in ("min_gradient_norm", "min_step_size"):
@@ -58,7 +53,7 @@ class CompositeOptimizer(DrivenOptimizer):
                 )
             raise TypeError(f"{self} got an unexpected keyword argument {name!r}")
         if not isinstance(tolerance, Default):
-            tolerance = _validation.scalar("tolerance", tolerance)
+            tolerance = validation.scalar("tolerance", tolerance)
         super().__init__(
             tolerance,
             callback,
@@ -71,10 +66,12 @@ class CompositeOptimizer(DrivenOptimizer):
             min_step_size=0.0,
         )
         if step_size is not None:
-            step_size = _validation.scalar("step_size", step_size, positive=True)
+            step_size = validation.scalar("step_size", step_size, positive=True)
         self._step_size = step_size
 
-    def run(self, problem: CompositeProblem, initial_point: Any = None) -> Result:
+    def run(
+        self, problem: CompositeProblem, initial_point: ArrayLike | None = None
+    ) -> Result:
         """Minimise ``problem`` from ``initial_point``, by default the origin.
 
         On a curved manifold the default start is a fixed, generic point.
@@ -91,12 +88,10 @@ class CompositeOptimizer(DrivenOptimizer):
             problem,
             initial_point,
             budget,
-            algorithm=self._iterate,
-            tolerance=self._tolerance,
-            step_size=self._step_size,
-            step_growth=self._step_growth,
-            scaled_steps=self._scaled_steps and self._step_size is None,
-            follows_second_opinion=self._follows_second_opinion,
+            self._iterate,
+            self._tolerance,
+            self._step_size,
+            self._policy(),
         )
         parameters = {"step_size": self._step_size, "tolerance": float(self._tolerance)}
         return self._drive(run, budget, parameters)
@@ -104,6 +99,9 @@ class CompositeOptimizer(DrivenOptimizer):
     def _check(self, problem: CompositeProblem) -> None:
         """Refuse a problem that this optimizer cannot solve."""
 
+    def _policy(self) -> Policy:
+        return Policy()
+
     @abc.abstractmethod
-    def _iterate(self, run: CompositeRun) -> Iterator[State]:
+    def _iterate(self, run: CompositeRun) -> Iterator[Report]:
         """Yield ``run.report(...)`` after each iteration from ``run.start``."""

@@ -5,15 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymanopt_prox._objective import Iterate
-from pymanopt_prox.optimizers._result import State
-from pymanopt_prox.optimizers._run import CompositeRun
+from pymanopt_prox._core.loss import Loss
+from pymanopt_prox._core.loss_abilities import Smoothable
+from pymanopt_prox._core.objective import Iterate
+from pymanopt_prox._core.term import Staged
 
 # The weights fall geometrically from the largest useful one, by at most this ratio.
 MAX_RATIO = 5
 # The tolerance and the most iterations of a stage. One with a larger weight only has
 # to find the structure roughly; the solution for a smoother loss is extrapolated.
 WEIGHT_STAGE, LOSS_STAGE = (0.2, 20), (1e-6, 50)
+# A weight further below the largest one is as good as zero.
 MAX_FACTOR = 1e12
 
 
@@ -25,51 +27,59 @@ class Continuation:
     solution gets no stage.
     """
 
-    def __init__(self, run: CompositeRun, enabled: bool) -> None:
-        true = run.objective
+    def __init__(self, start: Iterate, enabled: bool) -> None:
+        true = start.objective
+        loss, term = true.loss, true.term
+        self._start = start
         self._stages = [true]  # those to come; last first
         self._spent = 0
         self._solved: list[Iterate] = []
-        if not enabled:
-            return
-        for loss in true.loss.stages(run.start.smooth):
-            self._stages.append(replace(true, loss=loss, true_loss=true.loss))
-        if true.regularizer.continuation:
+        if enabled and isinstance(loss.outer, Smoothable) and loss.space.has_units:
+            for outer in loss.outer.smoother(start.smooth):
+                smoother = Loss(loss.design, outer, loss.scales)
+                self._stages.append(replace(true, loss=smoother, true_loss=loss))
+        if enabled and isinstance(term, Staged):
             first = self._stages[-1]
-            for factor in _factors(
-                true.regularizer.dual_norm(run.start.smooth.gradient)
-            ):
-                term = true.regularizer.scaled(factor)
-                self._stages.append(replace(first, regularizer=term, factor=factor))
+            for factor in _factors(term.dual_norm(start.smooth.gradient)):
+                self._stages.append(
+                    replace(first, term=term.scaled(factor), factor=factor)
+                )
 
-    def advance(self, current: Iterate, state: State | None) -> Iterate:
-        """Return ``current`` as a point of the stage that comes next."""
-        if state is not None and len(self._stages) > 1:
-            self._spent += 1
-            same_loss = self._stages[-1].loss is self._stages[-2].loss
-            tolerance, limit = WEIGHT_STAGE if same_loss else LOSS_STAGE
-            if state.residual <= tolerance or self._spent >= limit:
-                self._stages.pop()
-                self._spent = 0
-                if not same_loss:
-                    self._solved.append(current)
-                    return self._predict(current.under(self._stages[-1]))
-        stage = self._stages[-1]
-        return current if stage is current.objective else current.under(stage)
+    def first(self) -> Iterate:
+        """Return the start, as a point of the first stage."""
+        start = self._start
+        return start.under(self._stages[-1]) if self._stages[1:] else start
+
+    def advance(self, current: Iterate, residual: float) -> Iterate:
+        """Return the end of an iteration, as a point of the stage that comes next."""
+        if not self._stages[1:]:
+            return current
+        self._spent += 1
+        same_loss = self._stages[-1].loss is self._stages[-2].loss
+        tolerance, limit = WEIGHT_STAGE if same_loss else LOSS_STAGE
+        if not residual <= tolerance and self._spent < limit:
+            return current
+        self._stages.pop()
+        self._spent = 0
+        start = current.under(self._stages[-1])
+        if same_loss:
+            return start
+        self._solved.append(current)
+        return self._predict(start) if self._solved[1:] else start
 
     def _predict(self, start: Iterate) -> Iterate:
         """Extrapolate the last two solutions, whose path is piecewise linear."""
-        if len(self._solved) < 2 or not isinstance(start.point, np.ndarray):
-            return start
         before, last = self._solved[-2:]
-        widths = [it.objective.loss.smoothing for it in (before, last, start)]
-        step = (
-            (widths[2] - widths[1])
-            / (widths[1] - widths[0])
-            * (last.point - before.point)
-        )
-        ahead = Iterate(start.objective, last.point + np.where(last.point, step, 0.0))
+        a, b, c = (_width(iterate) for iterate in (before, last, start))
+        step = (c - b) / (b - a) * (last.point - before.point)
+        ahead = start.objective.at(last.point + np.where(last.point, step, 0.0))
         return ahead if ahead.cost < start.cost else start
+
+
+def _width(iterate: Iterate) -> float:
+    outer = iterate.objective.loss.outer
+    assert isinstance(outer, Smoothable)
+    return outer.width
 
 
 def _factors(largest: float) -> list[float]:

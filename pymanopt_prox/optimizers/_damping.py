@@ -1,11 +1,11 @@
 """How strongly the Newton system is regularised."""
 
-from pymanopt_prox.regularizers._structure import Structure
-
+# The first step may be ten times as long as the point.
 INITIAL_FACTOR = 0.1
 # The floor lets a step be 30 times as long as the point. Below it the factor has
 # no effect on an easy problem, and is slow to come back when the problem turns hard.
 MIN_FACTOR, MAX_FACTOR = 0.03, 1e4
+# As a trust radius changes.
 CHANGE = 4.0
 # A step that pins more than this share of the dimension was long enough.
 MANY_PINNED = 0.05
@@ -26,10 +26,12 @@ class Damping:
         self._factor = INITIAL_FACTOR
         self.level = 0.0
 
-    def prepare(self, structure: Structure, slope: float, size: float) -> None:
-        """Set the level, from the norms of the gradient and of the point."""
-        factor = structure.fixed_damping or self._factor
-        self.level = factor * slope / size if size else 0.0
+    def prepare(self, slope: float, size: float, factor: float | None) -> None:
+        """Set the level, from the norms of the gradient and of the point.
+
+        A ``factor`` takes the place of the adaptive one.
+        """
+        self.level = (factor or self._factor) * slope / size if size else 0.0
 
     def adapt(self, success: bool, pinned: float) -> None:
         """Learn whether the whole step was taken, and what share it pinned."""

@@ -1,82 +1,77 @@
-"""The Newton direction, by truncated conjugate gradients."""
+"""The Newton direction, and how accurately it is computed."""
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
-# Curvature this far below the largest one seen is rounding error.
-FLAT = 1e-15
+import pymanopt
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_prox._linalg.conjugate_gradients import conjugate_gradients
+from pymanopt_prox._linalg.types import ManifoldPoint, Numbers, TangentVector
+
+# The relative residual at which a Newton system is solved to rounding error.
+EXACT = 1e-13
 
 
-def newton_direction(
-    problem: Any,
-    point: Any,
-    gradient: Any,
-    forcing: float,
-    max_iterations: int,
-    min_curvature: float = 0.0,
-    flat: float = FLAT,
-) -> Any:
-    """Solve ``Hess[d] = -gradient`` approximately, for a descent direction ``d``.
+@dataclass
+class StepScales:
+    """What one step should know about the scale of its problem.
 
-    Args:
-        problem: Gives the manifold, the Hessian and the preconditioner.
-        point: Where the system is posed.
-        gradient: The Riemannian gradient there.
-        forcing: The residual to reach, relative to the gradient; both are
-            measured in the preconditioner's norm.
-        max_iterations: The most Hessian products.
-        min_curvature: Stop at a direction whose Rayleigh quotient is lower.
-        flat: Stop at a curvature of this share of the largest one seen.
+    Attributes:
+        rounding: The rounding error of the cost.
+        gradient: The size of the gradient, for the forcing term.
+        safe_steps: A step size along the gradient that is known to be safe.
+        min_forcing: A more accurate Newton direction would be wasted.
+        max_forcing: A less accurate one would mislead.
+        may_repeat: Whether one step may be several tries or cheap iterations.
     """
-    return conjugate_gradients(
-        partial(problem.manifold.inner_product, point),
-        partial(problem.riemannian_hessian, point),
-        partial(problem.preconditioner, point),
-        gradient,
-        forcing,
-        max_iterations,
-        min_curvature,
-        flat,
-    )
+
+    rounding: float
+    gradient: float
+    safe_steps: Numbers = 1.0
+    min_forcing: float = 0.0
+    max_forcing: float = 0.5
+    may_repeat: bool = False
+
+    def forcing(self, theta: float, cap: float) -> float:
+        """Return the relative residual to which the Newton system is solved."""
+        return min(cap, max(min(self.gradient, 1.0) ** theta, self.min_forcing))
 
 
-def conjugate_gradients(
-    inner: Callable[[Any, Any], float],
-    hessian: Callable[[Any], Any],
-    precondition: Callable[[Any], Any],
-    gradient: Any,
-    forcing: float,
-    max_iterations: int,
-    min_curvature: float = 0.0,
-    flat: float = FLAT,
-) -> Any:
-    """As :func:`newton_direction`, for a system that is given by its parts."""
-    residual = -gradient
-    search = precondition(residual)
-    size = inner(residual, search)
-    target = forcing**2 * size
-    direction, largest = None, 0.0
-    for _ in range(max_iterations):
-        product = hessian(search)
-        curvature = inner(search, product)
-        floor = flat * largest * size
-        if min_curvature:
-            floor = max(floor, min_curvature * inner(search, search))
-        if not floor < curvature < math.inf:
-            if direction is not None:
-                break
-            # The model has no minimiser along the gradient; the search finds a length.
-            return size / abs(curvature) * search if abs(curvature) > 0 else search
-        largest = max(largest, curvature / size)
-        length = size / curvature
-        step = length * search
-        direction = step if direction is None else direction + step
-        residual = residual - length * product
-        preconditioned = precondition(residual)
-        size, earlier = inner(residual, preconditioned), size
-        if not size > target:
-            break
-        search = preconditioned + size / earlier * search
-    return direction
+@dataclass
+class Directions:
+    """The Newton directions of one run.
+
+    Attributes:
+        theta: The exponent of the forcing term, or ``None`` to solve exactly.
+        limit: The most Hessian products for one direction, if there is a limit.
+        min_curvature: Conjugate gradients stop at a Rayleigh quotient below this.
+    """
+
+    theta: float | None
+    limit: int | None
+    min_curvature: float = 0.0
+
+    def __call__(
+        self, problem: pymanopt.Problem, point: ManifoldPoint, scales: StepScales
+    ) -> TangentVector:
+        """Solve ``Hess[d] = -gradient`` approximately, for a descent direction."""
+        theta, manifold = self.theta, problem.manifold
+        return conjugate_gradients(
+            partial(manifold.inner_product, point),
+            partial(problem.riemannian_hessian, point),
+            partial(problem.preconditioner, point),
+            problem.riemannian_gradient(point),
+            EXACT if theta is None else scales.forcing(theta, scales.max_forcing),
+            int(min(self.limit or math.inf, max_products(manifold))),
+            self.min_curvature,
+        )
+
+    def learn(self, length: float) -> None:
+        """Note the share of the last direction that the line search took."""
+
+
+def max_products(manifold: Manifold) -> int:
+    """Rounding makes conjugate gradients need more products than the dimension."""
+    return 4 * manifold.dim + 10

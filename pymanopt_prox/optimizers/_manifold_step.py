@@ -1,20 +1,25 @@
 """The manifold step, with its damping and its care at kinks."""
 
 import math
-from typing import Any
 
-import numpy as np
-
-from pymanopt_prox._linalg import magnitude, norm
-from pymanopt_prox._objective import Iterate, Objective
-from pymanopt_prox._restriction import Local, Restriction
-from pymanopt_prox._status import Status, Stop
-from pymanopt_prox.optimizers._acceleration import Acceleration
+from pymanopt_prox._core.objective import Iterate
+from pymanopt_prox._core.piece import (
+    Bounded,
+    Crossing,
+    Effort,
+    Memory,
+    Piece,
+    Preconditioned,
+)
+from pymanopt_prox._core.restriction import Restriction, leave
+from pymanopt_prox._core.status import Status, Stop
+from pymanopt_prox._linalg.cholesky import Factor
+from pymanopt_prox._linalg.types import Numbers
+from pymanopt_prox.optimizers._acceleration import Acceleration, Model
 from pymanopt_prox.optimizers._damping import Damping
-from pymanopt_prox.optimizers._line_search import Hints, armijo_search
+from pymanopt_prox.optimizers._direction import StepScales
 from pymanopt_prox.optimizers._refinements import Refinements
 from pymanopt_prox.optimizers._run import CompositeRun
-from pymanopt_prox.regularizers._structure import Structure
 
 # How many times one step may pin entries and solve again.
 MAX_FACES = 8
@@ -22,193 +27,137 @@ MAX_FACES = 8
 # cap on the forcing term is half as large after this many steps, and falls on.
 FORCING_HALF_LIFE = 10
 MIN_FORCING_CAP = 0.01
-
-
-class _Crossed(Exception):
-    """Leaves the acceleration when its trial step crosses a kink."""
-
-    def __init__(self, step: Any, face: Structure, coordinates: Any) -> None:
-        self.step = step
-        self.face = face
-        self.coordinates = coordinates
+# A Newton step need not take the gradient below this share of the tolerance.
+OVERSOLVING = 0.01
 
 
 class ManifoldStep:
-    """Runs the acceleration for one step on ``F`` restricted to a structure.
+    """Runs the acceleration for one step on ``F`` restricted to a piece.
 
-    The refinements act on the ``pymanopt.Problem`` alone, through its Hessian,
-    its preconditioner and its retraction, so they serve every acceleration. The
-    step never raises ``F`` beyond rounding.
+    The refinements act on the Newton system and on the retraction alone, so they
+    serve every acceleration. The step never raises ``F`` beyond rounding.
     """
 
     def __init__(
         self, run: CompositeRun, acceleration: Acceleration, refinements: Refinements
     ) -> None:
-        self._run = run
-        self._acceleration = acceleration
+        self._run, self._acceleration = run, acceleration
         self._refinements = refinements
-        self._pinning = (
-            refinements.kinks and refinements.pinning and acceleration.second_order
-        )
-        self._damping = Damping()
-        self._memory: dict[str, Any] = {}
+        self._pins = refinements.pinning and acceleration.second_order
+        self._damping, self._memory = Damping(), Memory()
 
     def __call__(self, iterate: Iterate) -> Iterate:
-        structure, budget = iterate.structure, iterate.objective.budget
-        if structure is None:
+        """Return a better point than this prox output, or else the output itself."""
+        if iterate.piece is None:
             raise TypeError(
                 f"AlternatingNewton needs the manifold that the prox found, but "
-                f"{type(iterate.objective.regularizer).__name__}.prox returned a point "
-                "alone; return (point, manifold), or use ProximalGradient or "
-                "AcceleratedProximalGradient"
+                f"{self._run.term_name}.prox returned a point alone; return (point, "
+                "manifold), or use ProximalGradient or AcceleratedProximalGradient"
             )
-        structure.check_shape()
-        # A manifold step costs several proximal ones, and does not pay on a structure
-        # that the next of them will enlarge. That can only happen so often.
-        if structure.dim == 0 or (self._refinements.pacing and structure.provisional):
-            return iterate
         try:
-            end = self._step(iterate, structure)
+            end = self._step(iterate, iterate.piece)
         except Stop as stop:
             # The run reports the prox output, which is progress, and then ends.
-            budget.verdict = stop.status
+            iterate.objective.budget.interruption = stop.status
         except KeyboardInterrupt:
-            budget.verdict = Status.INTERRUPTED
+            iterate.objective.budget.interruption = Status.INTERRUPTED
         else:
-            if end is not None and end.usable:
+            if end is not None and end.is_usable():
                 return end
         return iterate
 
-    def _step(self, iterate: Iterate, structure: Structure) -> Iterate | None:
-        restriction = Restriction(iterate.objective, structure)
-        start = restriction.at(structure.coordinates(iterate.point), iterate)
-        hints = self._hints(iterate, restriction, start)
-        if hints is None:
+    def _step(self, iterate: Iterate, piece: Piece) -> Iterate | None:
+        restriction = Restriction(iterate.objective, piece, self._refinements.kinks)
+        if (dimension := restriction.manifold.dim) == 0:
             return None
+        start = restriction.enter(iterate)
+        model = Model(restriction, restriction.system(start.point, start.smooth))
+        model.start = start
+        if not model.has_step:
+            return None
+        scales = self._size_up(iterate, model)
         iterate.objective.budget.counts.manifold_steps += 1
-        self._memory["step"] = {}
+        self._memory.current = Effort()
+        ceiling = start.cost + scales.rounding
 
-        try:
-            end = self._accelerate(restriction, start, hints, self._pinning)
-            success = self._acceleration.took_full_step
-        except _Crossed as crossed:
-            end, success = self._after_crossing(restriction, start, hints, crossed)
+        end = self._accelerate(model, scales, self._pins)
+        success = self._acceleration.took_full_step
+        if isinstance(end, Crossing):
+            crossing, end = end, self._solve_on_faces(model, scales, end)
+            success = self._acceleration.took_full_step and end.cost <= ceiling
+            if not end.cost <= ceiling:
+                # The faces led uphill, so the first step is cut back instead.
+                end, length = model.search(crossing.step, scales.rounding)
+                self._acceleration.shortened(length)
+
         if end.cost == -math.inf:
             raise Stop(Status.UNBOUNDED)
-        self._damping.adapt(success, 1 - end.structure.dim / structure.dim)
-        moved = end is not start and end.cost <= start.cost + hints.rounding
-        return end.iterate() if moved else None
+        assert end.piece is not None
+        self._damping.adapt(success, 1 - end.piece.manifold.dim / dimension)
+        return leave(end) if end is not start and end.cost <= ceiling else None
 
-    def _hints(
-        self, iterate: Iterate, restriction: Restriction, start: Local
-    ) -> Hints | None:
-        """Size up the restricted problem; ``None`` if there is no step to take."""
-        structure, run = restriction.structure, self._run
-        gradient_norm = structure.manifold.norm(start.coordinates, start.gradient)
-        if not 0 < gradient_norm < math.inf:
-            return None
-        scales = structure.scales(restriction.loss)
-        if isinstance(start.gradient, np.ndarray):
-            scaled = structure.in_units(start.gradient, scales)
-            slope, largest = norm(scaled), magnitude(scaled)
-        else:
-            slope = largest = gradient_norm / scales
-        size = norm(start.smooth.point, scales)
-        self._damping.prepare(structure, slope, size)
+    def _size_up(self, iterate: Iterate, model: Model) -> StepScales:
+        """Set the damping, and say how accurate the step can and should be."""
+        run, piece, loss = self._run, model.restriction.piece, model.restriction.loss
+        bounded = piece if isinstance(piece, Bounded) else None
+        units, point = piece.scales(loss), model.start.smooth.point
+        slope, largest = piece.sizes(model.system, units)
+        factor = None if bounded is None else bounded.damping_factor
+        self._damping.prepare(slope, loss.space.norm(point, units), factor)
 
-        steps = iterate.objective.steps(run.proximal_step.size)
-        rounding = iterate.rounding(norm(iterate.point, steps**-0.5))
-        hints = Hints(rounding, steps, gradient_norm, norm(start.smooth.point))
+        objective = iterate.objective
+        steps = objective.steps(run.proximal_step.size)
+        size = objective.loss.space.norm(iterate.point, steps**-0.5)
+        scales = StepScales(iterate.rounding(size), model.slope, steps)
         if self._refinements.relative_forcing:
-            hints.gradient = largest / (run.stationarity.gradient_scale or largest)
-            hints.least_forcing = 0.01 * run.tolerance / hints.gradient
-            hints.persist = True
-            age = iterate.objective.budget.counts.manifold_steps / FORCING_HALF_LIFE
-            cap = max(hints.max_forcing / (1 + age), MIN_FORCING_CAP)
-            hints.max_forcing = min(cap, structure.max_forcing)
-        return hints
-
-    def _after_crossing(
-        self, restriction: Restriction, start: Local, hints: Hints, crossed: _Crossed
-    ) -> tuple[Local, bool]:
-        """Return the end of a step that crossed a kink, and if it went as planned."""
-        end = self._solve_on_faces(restriction.objective, hints, crossed)
-        if end.cost <= start.cost + hints.rounding:
-            return end, self._acceleration.took_full_step
-        return self._search_clipped(restriction, start, crossed.step, hints), False
-
-    def _solve_on_faces(
-        self, objective: Objective, hints: Hints, crossed: _Crossed
-    ) -> Local:
-        """Pin what crossed a kink and solve again, until nothing crosses."""
-        faces = 0
-        while True:
-            faces += 1
-            face = Restriction(objective, crossed.face)
-            start = face.at(crossed.coordinates)
-            if crossed.face.dim == 0:
-                return start
-            slope = crossed.face.manifold.norm(start.coordinates, start.gradient)
-            if not 0 < slope < math.inf:
-                return start
-            try:
-                return self._accelerate(face, start, hints, pin=faces < MAX_FACES)
-            except _Crossed as again:
-                crossed = again
+            scales.gradient = largest / (run.convergence.gradient_scale or largest)
+            scales.min_forcing = (
+                OVERSOLVING * run.convergence.tolerance / scales.gradient
+            )
+            age = objective.budget.counts.manifold_steps / FORCING_HALF_LIFE
+            scales.max_forcing = max(scales.max_forcing / (1 + age), MIN_FORCING_CAP)
+            if bounded is not None:
+                scales.max_forcing = min(scales.max_forcing, bounded.max_forcing)
+            scales.may_repeat = True
+        return scales
 
     def _accelerate(
-        self, restriction: Restriction, start: Local, hints: Hints, pin: bool
-    ) -> Local:
-        structure, refinements = restriction.structure, self._refinements
+        self, model: Model, scales: StepScales, pins: bool, factor: Factor | None = None
+    ) -> Iterate | Crossing:
+        """Complete the Newton system, and take a step; with ``pins``, up to a kink."""
+        self._refine(model, factor)
+        kinks = model.restriction.kinks
+        # An exact inverse gives the Newton step at once. If that crosses a kink, the
+        # problem on this face need not be built.
+        ahead = pins and model.system.exact
+        if ahead and kinks and (crossing := kinks.pin_ahead(model.system)):
+            return crossing
+        return self._acceleration.step(model, scales, pins)
 
-        def careful_retraction(coordinates: Any, step: Any) -> Any:
-            trial = structure.advance(coordinates, step)
-            if pin and (pinned := structure.pin(coordinates, trial)):
-                raise _Crossed(step, *pinned)
-            return structure.clip(coordinates, trial)
-
-        damping: Any = None
-        preconditioner = None
+    def _refine(self, model: Model, factor: Factor | None) -> None:
+        system, piece = model.system, model.restriction.piece
+        refinements = self._refinements
+        diagonal: Numbers = 0.0
         if refinements.damping:
-            diagonal = self._damping.level * structure.scales(restriction.loss) ** 2
-            damping = structure.damping(start.coordinates, start.gradient, diagonal)
-        if refinements.preconditioning:
-            preconditioner = structure.preconditioner(
-                start.coordinates,
-                start.smooth,
-                0.0 if damping is None else damping,
-                self._memory,
-            )
-        if pin and preconditioner and (factor := self._memory["step"].get("factor")):
-            # The factor gives the Newton step at once. If that crosses a kink, the
-            # problem on this face need not be built.
-            step = -preconditioner(start.gradient)
-            pinned = structure.pin_ahead(
-                start.coordinates, start.gradient, step, factor
-            )
-            if pinned:
-                raise _Crossed(step, *pinned)
-        problem = restriction.problem(
-            damping=damping,
-            preconditioner=preconditioner,
-            retraction=careful_retraction if refinements.kinks else None,
-        )
-        end = self._acceleration.step(problem, start.coordinates, hints)
-        return restriction.at(end)
+            diagonal = self._damping.level * piece.scales(model.restriction.loss) ** 2
+            system.damping = piece.damping(system.coordinates, diagonal, model.slope)
+        if factor is not None:
+            system.preconditioner = factor
+        elif refinements.preconditioning and isinstance(piece, Preconditioned):
+            piece.precondition(system, diagonal, self._memory)
 
-    def _search_clipped(
-        self, restriction: Restriction, start: Local, step: Any, hints: Hints
-    ) -> Local:
-        """Backtrack along the first step, stopping entries at their kinks."""
-        structure = restriction.structure
-        manifold, point = structure.manifold, start.coordinates
-
-        def trial(length: float) -> tuple[Local, float]:
-            moved = structure.clip(point, structure.advance(point, length * step))
-            local = restriction.at(moved)
-            return local, local.cost
-
-        slope = manifold.inner_product(point, start.gradient, step)
-        end, length = armijo_search(trial, start.cost, slope, hints.rounding)
-        self._acceleration.shortened(length)
-        return start if end is None else end
+    def _solve_on_faces(
+        self, first: Model, scales: StepScales, outcome: Iterate | Crossing
+    ) -> Iterate:
+        """Fix what crossed a kink and solve again, until nothing crosses."""
+        faces = 0
+        while isinstance(outcome, Crossing):
+            faces += 1
+            face = Restriction(first.restriction.objective, outcome.face)
+            if face.manifold.dim == 0:
+                return face.at(outcome.coordinates)
+            model = Model(face, face.system(outcome.coordinates))
+            if not model.has_step:
+                return model.start
+            outcome = self._accelerate(model, scales, faces < MAX_FACES, outcome.factor)
+        return outcome

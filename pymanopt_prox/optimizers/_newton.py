@@ -5,15 +5,14 @@ from typing import Any
 
 import pymanopt
 
-from pymanopt_prox import _validation
-from pymanopt_prox._lazy import shallow_copy
-from pymanopt_prox.manifolds._sampling import restrained
-from pymanopt_prox.optimizers._direction import newton_direction
-from pymanopt_prox.optimizers._driver import Callback, DrivenOptimizer
-from pymanopt_prox.optimizers._line_search import Hints, armijo_search
-from pymanopt_prox.optimizers._result import Result, State
+from pymanopt_prox._core import validation
+from pymanopt_prox._linalg.types import ManifoldPoint
+from pymanopt_prox.optimizers._direction import Directions
+from pymanopt_prox.optimizers._display import Callback
+from pymanopt_prox.optimizers._driver import DrivenOptimizer
+from pymanopt_prox.optimizers._result import Result
 from pymanopt_prox.optimizers._smooth_run import SmoothRun
-from pymanopt_prox.optimizers._tolerance import MIN_GRADIENT_NORM
+from pymanopt_prox.optimizers._stopping.tolerance import MIN_GRADIENT_NORM
 
 
 class Newton(DrivenOptimizer):
@@ -34,10 +33,6 @@ class Newton(DrivenOptimizer):
     gradient is at most ``min_gradient_norm``. For a cost that computes in float32
     its default is raised to the rounding error of the gradient.
     """
-
-    # Conjugate gradients stop at a Rayleigh quotient below this.
-    _min_curvature = 0.0
-    _manifold_dimension: int
 
     def __init__(
         self,
@@ -64,10 +59,12 @@ class Newton(DrivenOptimizer):
             log_verbosity=log_verbosity,
         )
         if max_inner_iterations is not None:
-            _validation.limit("max_inner_iterations", max_inner_iterations, least=1)
+            validation.limit("max_inner_iterations", max_inner_iterations, least=1)
         self._max_inner_iterations = max_inner_iterations
 
-    def run(self, problem: pymanopt.Problem, initial_point: Any = None) -> Result:
+    def run(
+        self, problem: pymanopt.Problem, initial_point: ManifoldPoint = None
+    ) -> Result:
         """Minimise a smooth problem, by default from a fixed point."""
         if not isinstance(problem, pymanopt.Problem):
             raise TypeError(
@@ -75,51 +72,19 @@ class Newton(DrivenOptimizer):
                 f"for a CompositeProblem use AlternatingNewton({self}())"
             )
         budget = self._budget()
-        own = shallow_copy(self)
         run = SmoothRun(
             problem,
             initial_point,
             budget,
-            own._step,
+            self._directions(),
             self._tolerance,
             self._min_step_size,
         )
-        own._manifold_dimension = int(run.manifold.dim)
         parameters = {"max_inner_iterations": self._max_inner_iterations}
-        return own._drive(run, budget, parameters)
+        return self._drive(run, budget, parameters)
 
-    def _dimension(self, state: State) -> int:
-        return self._manifold_dimension
-
-    def _forcing(self, hints: Hints) -> float:
-        return 1e-13
-
-    def _step(self, problem: Any, point: Any, hints: Hints) -> tuple[Any, Any, float]:
-        """Return the next point, the direction, and the length taken along it.
-
-        It is called on a copy made for the run, so a subclass may keep state.
-        """
-        manifold = problem.manifold
-        gradient = problem.riemannian_gradient(point)
-        # Rounding makes conjugate gradients need more than the dimension.
-        limit = min(self._max_inner_iterations or math.inf, 4 * manifold.dim + 10)
-        direction = newton_direction(
-            problem,
-            point,
-            gradient,
-            self._forcing(hints),
-            int(limit),
-            self._min_curvature,
-        )
-        direction = restrained(manifold, point, direction)
-
-        def trial(length: float) -> tuple[Any, float]:
-            moved = manifold.retraction(point, length * direction)
-            return moved, problem.cost(moved)
-
-        slope = manifold.inner_product(point, gradient, direction)
-        end, length = armijo_search(trial, problem.cost(point), slope, hints.rounding)
-        return point if end is None else end, direction, length
+    def _directions(self) -> Directions:
+        return Directions(None, self._max_inner_iterations)
 
 
 class NewtonCG(Newton):
@@ -141,9 +106,9 @@ class NewtonCG(Newton):
         **options: Any,
     ) -> None:
         super().__init__(max_inner_iterations=max_inner_iterations, **options)
-        self._theta = _validation.scalar("theta", theta, positive=True)
+        self._theta = validation.scalar("theta", theta, positive=True)
         if self._theta > 1:
             raise ValueError(f"theta must be at most 1, got {theta}")
 
-    def _forcing(self, hints: Hints) -> float:
-        return hints.forcing(self._theta, hints.max_forcing)
+    def _directions(self) -> Directions:
+        return Directions(self._theta, self._max_inner_iterations)

@@ -6,10 +6,10 @@ from typing import Any
 
 from pymanopt.manifolds import Euclidean
 
-from pymanopt_prox._linalg import inner
-from pymanopt_prox._objective import Iterate
+from pymanopt_prox._core.objective import Iterate
+from pymanopt_prox._core.space import Point
 from pymanopt_prox.optimizers._composite import CompositeOptimizer
-from pymanopt_prox.optimizers._result import State
+from pymanopt_prox.optimizers._result import Report
 from pymanopt_prox.optimizers._run import CompositeRun
 from pymanopt_prox.problem import CompositeProblem
 
@@ -21,7 +21,7 @@ class ProximalGradient(CompositeOptimizer):
     ``tolerance``, ``callback``, and Pymanopt's limits and verbosities.
     """
 
-    def _iterate(self, run: CompositeRun) -> Iterator[State]:
+    def _iterate(self, run: CompositeRun) -> Iterator[Report]:
         current = run.start
         while True:
             current = run.proximal_step(current)
@@ -51,21 +51,23 @@ class AcceleratedProximalGradient(CompositeOptimizer):
                 "ProximalGradient and AlternatingNewton"
             )
 
-    def _iterate(self, run: CompositeRun) -> Iterator[State]:
+    def _iterate(self, run: CompositeRun) -> Iterator[Report]:
         current = ahead = run.start
         momentum, wary = 1.0, False
+        space = run.objective.loss.space
         while True:
             previous, base = current, ahead
             current = run.proximal_step(base, restartable=wary)
-            advance = current.point - previous.point
-            if self._restart and inner(current.point - base.point, advance) < 0:
+            advance = space.difference(current.point, previous.point)
+            step = space.difference(current.point, base.point)
+            if self._restart and space.inner(step, advance) < 0:
                 momentum = 1.0
             earlier, momentum = momentum, (1 + math.sqrt(1 + 4 * momentum**2)) / 2
             ahead = _extrapolate(previous, current, advance, (earlier - 1) / momentum)
-            if not ahead.usable:
+            if not ahead.is_usable():
                 # The momentum, or even the prox output, left the domain of f.
                 momentum = 1.0
-                if not current.usable:
+                if not current.is_usable():
                     current, wary = run.proximal_step(base), True
                 ahead = current
             # Measuring at the prox output would double the cost of an iteration.
@@ -73,13 +75,14 @@ class AcceleratedProximalGradient(CompositeOptimizer):
 
 
 def _extrapolate(
-    previous: Iterate, current: Iterate, advance: Any, weight: float
-) -> Iterate:
+    previous: Iterate[Point], current: Iterate[Point], advance: Point, weight: float
+) -> Iterate[Point]:
     if weight == 0:
         return current
     objective = current.objective
+    point = objective.loss.space.combine(current.point, weight, advance)
     # A x is linear in x, so the extrapolated point needs no product.
-    before, now = previous.smooth.outer.argument, current.smooth.outer.argument
-    outer = objective.loss.outer(now + weight * (now - before))
+    before, now = previous.smooth.argument, current.smooth.argument
+    smooth = objective.loss.at(point, now + weight * (now - before))
     objective.budget.counts.smooth_evaluations += 1
-    return Iterate(objective, current.point + weight * advance, outer=outer)
+    return Iterate(objective, point, smooth)

@@ -1,89 +1,122 @@
 """The proximal gradient step, with a fixed size or with backtracking."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from pymanopt_prox._linalg import EPSILON, inner, norm
-from pymanopt_prox._objective import Iterate, Proposal
-from pymanopt_prox._status import Status, Stop
+from pymanopt_prox._core.objective import Iterate, Proposal
+from pymanopt_prox._core.status import Status, Stop
+from pymanopt_prox._core.term import Iterative
+from pymanopt_prox._linalg.norms import EPSILON, inner, magnitude
 
 MAX_BACKTRACKS = 200
+# The step aims at this curvature ratio; 1 is the limit, and rounding may exceed it.
+TARGET_RATIO, MAX_RATIO = 0.9, 1 + 1e-9
+# A rejected step shrinks by a factor within these bounds.
+LEAST_CUT, MOST_CUT = 0.5, 0.1
+# Below this ratio the step is far too short, and doubles.
+AMPLE_ROOM = 0.1
+# Beyond this ratio even a convex quadratic rises.
+DIVERGENT_RATIO = 2.0
+# A move of this many last places of the point shows no curvature.
+IMPERCEPTIBLE = 10
+# Values tell the curvature only above this many last places of theirs, and of the
+# terms that cancel in them.
+VALUE_DIGITS, TERM_DIGITS = 4000, 40
+# An inexact step must lower F by this share of what an exact one would, allowing for
+# this relative error in g; otherwise it counts as having this ratio.
+SUFFICIENT_DECREASE, PENALTY_ERROR, FAILED_RATIO = 1e-4, 1e-12, 3.0
 
 
+@dataclass
 class ProximalStep:
     """``x -> prox_{t g}(x - t grad f(x))``, with a step size that it maintains.
 
     A step ``d`` is accepted if ``f`` stays below its quadratic model,
     ``f(x + d) <= f(x) + <grad f(x), d> + |d|^2 / (2 t)``; then ``F`` decreases.
 
-    Args:
-        start: Where the run starts.
-        fixed_size: The user's step size, or ``None`` to backtrack.
-        growth: By how much the size may grow after a step that had room.
-
     Attributes:
         size: The step size that the next step tries first.
+        max_size: A bound on it.
+        fixed: Whether it is the user's, and must not change.
+        growth: By how much it may grow after a step that had room.
+        watches_cost: Whether ``F`` must be seen to fall, the prox being inexact.
         overshot: Whether the last step broke the model, as only a fixed one can.
     """
 
-    def __init__(self, start: Iterate, fixed_size: float | None, growth: float):
-        self._fixed = fixed_size is not None
-        self._growth = growth
-        self.overshot = False
-        objective = start.objective
-        self._max_size = objective.max_step / float(np.min(objective.metric))
-        if fixed_size is None:
-            loss = objective.loss
-            largest = float(np.max(objective.metric * loss.scales**2))
-            fixed_size = 1 / (loss.curvature(start.smooth) * largest)
-        self.size = min(fixed_size, self._max_size)
+    size: float
+    max_size: float
+    fixed: bool
+    growth: float
+    watches_cost: bool
+    overshot: bool = False
+
+    @classmethod
+    def starting_at(
+        cls, start: Iterate, fixed_size: float | None, growth: float
+    ) -> "ProximalStep":
+        """Take the user's step size, or else estimate one."""
+        objective, size = start.objective, fixed_size
+        loss, term = objective.loss, objective.term
+        if size is None:
+            largest = magnitude(objective.metric * loss.scales**2)
+            size = 1 / (loss.outer.curvature(start.smooth) * largest)
+        max_size = objective.max_step / float(np.min(objective.metric))
+        inexact = isinstance(term, Iterative) and not term.descends
+        return cls(
+            min(size, max_size), max_size, fixed_size is not None, growth, inexact
+        )
 
     def __call__(self, start: Iterate, *, restartable: bool = True) -> Iterate:
         """Take a step; with ``restartable``, to a point whose gradient is finite."""
         objective = start.objective
         for attempt in range(MAX_BACKTRACKS):
             objective.budget.check()
-            proposal = start.proposal(self.size)
-            end = Iterate(objective, proposal.point, proposal.structure)
-            if end.value == -math.inf:
+            proposal = start.propose(self.size)
+            end = objective.at(proposal.point, proposal.piece)
+            if end.smooth.value == -math.inf:
                 raise Stop(Status.UNBOUNDED)
-            finite = end.usable if restartable else math.isfinite(end.value)
-            load = _load(start, end, proposal) if finite else math.inf
-            if self._fixed:
-                self.overshot = load > 1
-                if not finite or (load > 2 and end.cost > start.cost):
+            finite = end.is_usable() if restartable else end.smooth.value < math.inf
+            ratio = self._curvature_ratio(start, end, proposal) if finite else math.inf
+            if self.fixed:
+                self.overshot = ratio > 1
+                if not finite or (ratio > DIVERGENT_RATIO and end.cost > start.cost):
                     raise Stop(Status.STEP_TOO_LONG)
-            elif load > 1 + 1e-9:
-                self.size *= min(0.5, max(0.9 / load, 0.1))
+            elif ratio > MAX_RATIO:
+                self.size *= min(LEAST_CUT, max(TARGET_RATIO / ratio, MOST_CUT))
                 continue
-            elif attempt == 0 and load < 0.9:
-                growth = self._growth if load > 0.1 else 2.0
-                growth = min(growth, 0.9 / load) if load > 0 else growth
-                self.size = min(self.size * growth, self._max_size)
+            elif attempt == 0 and ratio < TARGET_RATIO:
+                growth = self.growth if ratio > AMPLE_ROOM else 2.0
+                growth = min(growth, TARGET_RATIO / ratio) if ratio > 0 else growth
+                self.size = min(self.size * growth, self.max_size)
             objective.budget.counts.proximal_steps += 1
             return end
         raise Stop(Status.NOT_FINITE if not finite else Status.STALLED)
 
-
-def _load(start: Iterate, end: Iterate, proposal: Proposal) -> float:
-    """Return the curvature of ``f`` along the step times its size; 1 is the limit."""
-    units = proposal.steps**-0.5
-    length, size = norm(proposal.move, units), norm(start.point, units)
-    if length <= 10 * EPSILON * size:
-        return 1.0
-    allowance = length * length / 2
-    before, after = start.smooth.outer, end.smooth.outer
-    change = after.argument - before.argument
-    excess = end.value - start.value - inner(before.gradient, change)
-    cancellation = start.smooth.loss.cancellation(start.smooth, size)
-    rounding = before.precision * (4000 * abs(start.value) + 40 * cancellation)
-    if max(abs(excess), allowance) < rounding:
-        # The values have lost the digits that matter; the gradients have not.
-        excess = inner(after.gradient - before.gradient, change) / 2
-    load = excess / allowance
-    if start.objective.regularizer.inexact:
-        rounding += 1e-12 * abs(start.penalty)
-        if end.cost > start.cost - 1e-4 * allowance + rounding:
-            return max(load, 3.0)
-    return math.inf if math.isnan(load) else load
+    def _curvature_ratio(
+        self, start: Iterate, end: Iterate, proposal: Proposal
+    ) -> float:
+        """Return the curvature of ``f`` along the step, over that of its model."""
+        before, after, loss = start.smooth, end.smooth, start.objective.loss
+        units = proposal.steps**-0.5
+        length = loss.space.norm(proposal.move, units)
+        size = loss.space.norm(start.point, units)
+        if length <= IMPERCEPTIBLE * EPSILON * size:
+            return 1.0
+        allowance = length * length / 2
+        change, slopes = after.argument - before.argument, before.derivatives.gradient
+        excess = after.value - before.value - inner(slopes, change)
+        rounding = before.derivatives.precision * (
+            VALUE_DIGITS * abs(before.value)
+            + TERM_DIGITS * loss.outer.value_terms(before, size)
+        )
+        if allowance < rounding and -rounding < excess < rounding:
+            # The values have lost the digits that matter; the gradients have not.
+            excess = inner(after.derivatives.gradient - slopes, change) / 2
+        ratio = excess / allowance
+        if self.watches_cost:
+            rounding += PENALTY_ERROR * abs(start.penalty)
+            if end.cost > start.cost - SUFFICIENT_DECREASE * allowance + rounding:
+                return max(ratio, FAILED_RATIO)
+        return ratio if ratio < math.inf else math.inf  # which NaN is not

@@ -11,7 +11,6 @@ class Refinements:
         scaled_steps: Give each entry a proximal step that suits its curvature.
         working_set: Let only the worst violators enter the support or the rank.
         continuation: Come down to the weight from larger ones.
-        pacing: Skip the manifold step while it does not pay.
         damping: Regularise the Newton system, which is often singular.
         preconditioning: Use the structure's preconditioner.
         kinks: Stop entries at the kinks that a manifold step crosses.
@@ -23,7 +22,6 @@ class Refinements:
     scaled_steps: bool = True
     working_set: bool = True
     continuation: bool = True
-    pacing: bool = True
     damping: bool = True
     preconditioning: bool = True
     kinks: bool = True

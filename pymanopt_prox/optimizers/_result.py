@@ -1,4 +1,4 @@
-"""What a callback sees, and what a run returns."""
+"""What a run tells its driver, what a callback sees, and what a run returns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -6,8 +6,43 @@ from typing import Any
 
 from pymanopt.optimizers.optimizer import OptimizerResult
 
-from pymanopt_prox._objective import Counts
-from pymanopt_prox._status import Status
+from pymanopt_prox._core.budget import Budget, Counts
+from pymanopt_prox._core.objective import Iterate
+from pymanopt_prox._core.regularizer import Structure
+from pymanopt_prox._core.status import Status
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._linalg.types import ManifoldPoint
+
+
+@dataclass
+class Report:
+    """The start or the end of an iteration; see :class:`State` for most fields.
+
+    Attributes:
+        true_cost: ``F`` itself, also during continuation.
+        converged: Whether the point has passed every test.
+        gradient_norm: A function, as ``structure`` is: most reports need neither.
+        size: The magnitude of the point, where it can run away.
+        dimension: That of the manifold, in a run that has no structures.
+        iterate: The point, in a composite run.
+        conclusive: Whether the residual is that of this point in the true problem.
+    """
+
+    iteration: int
+    point: ManifoldPoint
+    cost: float
+    true_cost: float
+    residual: float
+    converged: bool
+    gradient_norm: Callable[[], float]
+    step_size: float | None = None
+    structure: Callable[[], Structure | None] = lambda: None
+    size: float = 0.0
+    iterate: Iterate | None = None
+    conclusive: bool = True
+    dimension: int | None = None
+    step_length: float | None = None
+    radius: float | None = None
 
 
 @dataclass
@@ -35,18 +70,16 @@ class State:
     step_size: float | None = None
     step_length: float | None = None
     radius: float | None = None
-    # F with the true weight, and whether the residual is that of the true problem.
-    _true_cost: float = field(default=0.0, repr=False)
-    _conclusive: bool = field(default=True, repr=False)
-    _find_structure: Callable[[], Any] = field(default=lambda: None, repr=False)
-    _iterate: Any = field(default=None, repr=False)
+    _structure: Callable[[], Structure | None] = field(default=lambda: None, repr=False)
+    _budget: Budget | None = field(default=None, repr=False)
 
     @property
-    def structure(self) -> Any:
+    def structure(self) -> Structure | None:
         """The structure that the point lies on, if the regularizer tells."""
-        return self._find_structure()
+        return self._structure()
 
 
+@stored("Result")
 @dataclass(kw_only=True)
 class Result(OptimizerResult):
     """Pymanopt's result, and how far to trust it.
@@ -63,5 +96,5 @@ class Result(OptimizerResult):
     converged: bool
     status: Status
     residual: float
-    structure: Any
+    structure: Structure | None
     counts: Counts

@@ -1,23 +1,26 @@
 """One run of a Newton method on a plain ``pymanopt.Problem``."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pymanopt
 
-from pymanopt_prox._linalg import EPSILON
-from pymanopt_prox._objective import Budget
-from pymanopt_prox._status import Status, Stop
-from pymanopt_prox.losses._cost import CostAt
+from pymanopt_prox._core.budget import Budget
+from pymanopt_prox._core.loss import defined
+from pymanopt_prox._core.status import Status, Stop
+from pymanopt_prox._linalg.line_search import armijo_search
+from pymanopt_prox._linalg.norms import EPSILON
+from pymanopt_prox._linalg.types import ManifoldPoint, TangentVector
+from pymanopt_prox.losses._cost import CostDerivatives, UserCost
 from pymanopt_prox.losses._functions import conform, is_finite
-from pymanopt_prox.losses._user import UserLoss
-from pymanopt_prox.manifolds._repaired import repaired
-from pymanopt_prox.manifolds._sampling import default_point
-from pymanopt_prox.optimizers._line_search import Hints
-from pymanopt_prox.optimizers._result import State
-from pymanopt_prox.optimizers._tolerance import Default
+from pymanopt_prox.losses._gradient_check import gradient_is_wrong
+from pymanopt_prox.manifolds._sampling import default_point, restrained
+from pymanopt_prox.optimizers._direction import Directions, StepScales
+from pymanopt_prox.optimizers._result import Report
+from pymanopt_prox.optimizers._stopping.criteria import Criterion, ShortStep, Stalled
+from pymanopt_prox.optimizers._stopping.tolerance import Default, raised_remark
 
 # The rounding error of a cost, in units of its last place.
 ROUNDING = 100
@@ -26,46 +29,98 @@ GRADIENT_ROUNDING = 30
 # A gradient of this size asks for a Newton step that is accurate in any valley.
 TINY_GRADIENT = 1e-10
 
-Step = Callable[[Any, Any, Hints], tuple[Any, Any, float]]
-
 
 class SmoothRun:
-    """The iterations of a step, on a problem whose calls are counted and cached."""
+    """Newton steps with a line search, whose calls are counted.
+
+    To its ``directions`` it is the problem at the current point.
+    """
 
     def __init__(
         self,
         problem: pymanopt.Problem,
-        initial_point: Any,
+        initial_point: ManifoldPoint,
         budget: Budget,
-        step: Step,
+        directions: Directions,
         tolerance: float,
         min_step_size: float,
     ) -> None:
-        self._start = default_point(repaired(problem.manifold))
-        self._loss = UserLoss(problem, self._start)
+        self._cost = UserCost(problem)
+        self.manifold = self._cost.manifold
+        self._start = default_point(self.manifold)
         if initial_point is not None:
-            self._start = self._loss.as_point("initial_point", initial_point)
-        self.manifold = self._loss.manifold
+            self._start = conform("initial_point has", initial_point, self._start)
+            if not is_finite(self._start):
+                raise ValueError("initial_point contains NaN or infinite values")
         self._precondition = problem.preconditioner
-        self._budget = budget
-        self._step = step
-        self.tolerance = self._asked = tolerance
+        self._budget, self._directions = budget, directions
+        self._tolerance = self._asked = tolerance
         self._max_terms: float | None = None
-        self._min_step_size = min_step_size
-        self._current = self._trial = self._loss.outer(self._start)
-        self._rounding = 0.0
+        self.criteria: list[Criterion] = [Stalled(), ShortStep(min_step_size)]
 
-    def _at(self, point: Any) -> CostAt:
-        """Return the evaluation at the iterate or at a trial point, counted once."""
-        if point is self._current.argument:
-            return self._current
-        if point is not self._trial.argument:
+    def reports(self) -> Iterator[Report]:
+        counts, dimension = self._budget.counts, int(self.manifold.dim)
+        counts.smooth_evaluations += 1
+        cost = defined(self._cost.value(self._start))
+        self._at = at = CostDerivatives(self._cost, self._start)
+        if at.failure is not None:
+            raise at.failure
+        length = step_size = None
+        settled = False
+        while True:
+            slope, noise = self._slope(at), 0.0
+            if math.isfinite(cost + slope):
+                noise = self._noise(at, cost, slope)
+            # Noise can hide the slope of a valley, but not from a Newton step.
+            self._tolerance = max(self._asked, noise) if settled else self._asked
+            residual = slope if math.isfinite(slope) else math.nan
+            yield Report(
+                iteration=counts.manifold_steps,
+                point=at.argument,
+                cost=cost,
+                true_cost=cost,
+                residual=residual,
+                converged=residual <= self._tolerance,
+                gradient_norm=partial(float, slope),
+                step_size=step_size,
+                step_length=length,
+                dimension=dimension,
+            )
+            rounding = ROUNDING * at.precision * abs(cost)
+            scales = StepScales(rounding, slope if slope > noise else TINY_GRADIENT)
+            direction = self._directions(self, at.argument, scales)
+            direction = restrained(self.manifold, at.argument, direction)
+            end, length = self._search(cost, direction, rounding)
+            step_size = length * float(self.manifold.norm(at.argument, direction))
+            at, lower = end or (at, cost)
+            settled = slope <= noise and cost - lower <= rounding
+            if length == 0 and not settled:
+                raise Stop(Status.STALLED)
+            self._at, cost = at, lower
+            self._directions.learn(length)
+            counts.manifold_steps += 1
+
+    def _search(
+        self, cost: float, direction: TangentVector, rounding: float
+    ) -> tuple[tuple[CostDerivatives, float] | None, float]:
+        start = self._at
+
+        def trial(length: float) -> tuple[tuple[CostDerivatives, float], float]:
             self._budget.check()
             self._budget.counts.smooth_evaluations += 1
-            self._trial = self._loss.outer(point)
-        return self._trial
+            point = self.manifold.retraction(start.argument, length * direction)
+            value = self._cost.value(point)
+            if not value <= cost + rounding:
+                return (start, value), value
+            # A point that may be accepted must also allow the next step.
+            end = CostDerivatives(self._cost, point)
+            usable = self._slope(end) < math.inf or value == -math.inf
+            return (end, value), value if usable else math.nan
 
-    def _slope(self, at: CostAt) -> float:
+        slope = self.manifold.inner_product(start.argument, start.gradient, direction)
+        return armijo_search(trial, cost, slope, rounding)
+
+    def _slope(self, at: CostDerivatives) -> float:
         if not is_finite(at.gradient):
             return math.nan
         try:
@@ -73,23 +128,28 @@ class SmoothRun:
         except np.linalg.LinAlgError:  # The point has been rounded off the manifold.
             return math.nan
 
-    def cost(self, point: Any) -> float:
-        at = self._at(point)
-        # A trial point that may be accepted must also allow the next step.
-        tempting = -math.inf < at.value <= self._current.value + self._rounding
-        if at is not self._current and tempting and not self._slope(at) < math.inf:
-            return math.nan
-        return at.value
+    def _noise(self, at: CostDerivatives, cost: float, slope: float) -> float:
+        """Return the rounding error of a float32 gradient, if it may be the bound."""
+        if at.find_precision(cost) == EPSILON or not isinstance(self._asked, Default):
+            return 0.0
+        terms = at.gradient_terms()
+        # A run that escapes to infinity must not raise the tolerance until it passes.
+        self._max_terms = self._max_terms or max(terms, slope)
+        return GRADIENT_ROUNDING * at.precision * min(terms, self._max_terms)
 
-    def riemannian_gradient(self, point: Any) -> Any:
-        return self._at(point).gradient
+    def riemannian_gradient(self, point: ManifoldPoint) -> TangentVector:
+        return self._at.gradient
 
-    def riemannian_hessian(self, point: Any, vector: Any) -> Any:
+    def riemannian_hessian(
+        self, point: ManifoldPoint, vector: TangentVector
+    ) -> TangentVector:
         self._budget.check()
         self._budget.counts.hessian_products += 1
-        return self._at(point).hessian(vector)
+        return self._at.hessian(vector)
 
-    def preconditioner(self, point: Any, vector: Any) -> Any:
+    def preconditioner(
+        self, point: ManifoldPoint, vector: TangentVector
+    ) -> TangentVector:
         result = self._precondition(point, vector)
         if result is not vector:
             result = conform("problem.preconditioner returned", result, vector)
@@ -100,69 +160,16 @@ class SmoothRun:
         except NotImplementedError:
             return result
 
-    def _noise(self, at: CostAt, slope: float) -> float:
-        """Return the rounding error of a float32 gradient, if it may be the bound."""
-        if not isinstance(self._asked, Default) or at.precision == EPSILON:
-            return 0.0
-        terms = at.gradient_terms()
-        # A run that escapes to infinity must not raise the tolerance until it passes.
-        self._max_terms = self._max_terms or max(terms, slope)
-        return GRADIENT_ROUNDING * at.precision * min(terms, self._max_terms)
-
-    def states(self) -> Iterator[State]:
-        counts = self._budget.counts
-        counts.smooth_evaluations += 1
-        point, length, step_size = self._start, None, None
-        settled = False
-        while True:
-            self._current = at = self._at(point)
-            cost, slope = at.value, self._slope(at)
-            if point is self._start and at.failure is not None:
-                raise at.failure
-            noise = self._noise(at, slope) if math.isfinite(cost + slope) else 0.0
-            # Noise can hide the slope of a valley, but not from a Newton step.
-            self.tolerance = max(self._asked, noise) if settled else self._asked
-            if cost < -1e200:
-                self._budget.verdict = Status.UNBOUNDED
-            residual = slope if math.isfinite(slope) else math.nan
-            yield State(
-                counts.manifold_steps,
-                point,
-                cost,
-                residual,
-                slope,
-                counts,
-                step_size,
-                length,
-                _true_cost=cost,
-            )
-            if step_size is not None and step_size < self._min_step_size:
-                raise Stop(Status.MIN_STEP_SIZE)
-            self._rounding = ROUNDING * at.precision * abs(cost)
-            hints = Hints(
-                self._rounding, 1.0, slope if slope > noise else TINY_GRADIENT
-            )
-            end, direction, length = self._step(self, point, hints)
-            settled = slope <= noise and cost - self._at(end).value <= self._rounding
-            if length == 0 and not settled:
-                raise Stop(Status.STALLED)
-            step_size = length * float(self.manifold.norm(point, direction))
-            counts.manifold_steps += 1
-            point = end
-
-    remark = ""
-
-    def resume(self, best: State) -> bool:
-        return False
-
-    def conclude(self, best: State, status: Status) -> tuple[State, Status]:
+    def conclude(self, best: Report, status: Status) -> tuple[Report, Status]:
         if status in (Status.CONVERGED, Status.STALLED):
-            at = self._current
+            at = self._at
             if best.point is not at.argument:
-                at = self._loss.outer(best.point)
-                vars(at)["value"] = best.cost  # It is known, and was counted.
-            wrong, calls = self._loss.gradient_is_wrong(self._loss.at(best.point, at))
+                at = CostDerivatives(self._cost, best.point)
+            wrong, calls = gradient_is_wrong(at, best.cost)
             self._budget.counts.smooth_evaluations += calls
             if wrong:
                 return best, Status.WRONG_GRADIENT
         return best, status
+
+    def remarks(self) -> str:
+        return raised_remark(self._asked, self._tolerance)

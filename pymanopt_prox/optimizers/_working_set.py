@@ -1,91 +1,112 @@
-"""Work on the current structure and the worst violators, not on everything."""
+"""Work on the current structure and the worst violators, not on everything.
+
+A full proximal step lets in far more entries, or singular values, than the solution
+has, and makes the manifold step large and singular. The worst violator, within the
+structure or outside it, always takes part, and convergence is tested on the whole
+space, so the limit is the same.
+"""
 
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from pymanopt_prox._objective import Iterate, Objective
+from pymanopt_prox._core.objective import Iterate, Objective, Proposal
+from pymanopt_prox._core.term import Narrowing, Selective, Term
+from pymanopt_prox._linalg.norms import largest, some, take
+from pymanopt_prox._linalg.types import Array
 
 # The support may double in an iteration, or grow by this many.
 MIN_ADMITTED = 20
 
 
 class WorkingSet:
-    """The objective on the part of the space that one iteration may reach.
-
-    A full proximal step lets in far more entries, or singular values, than the
-    solution has, and makes the manifold step large and singular. The worst
-    violator, within the structure or outside it, always takes part, and convergence
-    is tested on the whole space, so the limit is the same.
+    """The part of the space that one iteration may reach: here, all of it.
 
     Attributes:
         iterate: The current point, as a point of the smaller objective.
     """
 
-    def __init__(self, whole: Iterate, step_size: float, enabled: bool) -> None:
-        self._whole = self.iterate = whole
-        self._indices: np.ndarray | None = None
-        if not enabled:
-            return
-        term, proposal = whole.objective.regularizer, whole.proposal(step_size)
-        if term.has_working_set:
-            self._gather(np.abs(proposal.move) * whole.objective.scales)
-        elif narrow := term.narrowed(whole.point, proposal.structure):
-            self.iterate = whole.under(replace(whole.objective, regularizer=narrow))
-
-    def _gather(self, violations: np.ndarray) -> None:
-        """Write the objective as a function of the admitted entries."""
-        whole, objective = self._whole, self._whole.objective
-        indices, term = objective.regularizer.working_set(
-            whole.point, violations, admit
-        )
-        if not 0 < indices.size < whole.point.size:
-            return
-        self._indices = indices
-        self._rest = whole.point.copy()
-        self._rest.reshape(-1)[indices] = 0
-        origin = self._rest if self._rest.any() else None
-        part = Objective(
-            objective.loss.on_entries(indices, origin),
-            term,
-            objective.budget,
-            _take(objective.scales, indices),
-            _take(objective.metric, indices),
-            objective.max_step,
-            objective.factor,
-        )
-        point = _take(whole.point, indices)
-        self.iterate = Iterate(part, point, None, whole.smooth.outer, whole.penalty)
-        self.iterate.smooth.__dict__["gradient"] = _take(whole.smooth.gradient, indices)
+    def __init__(self, whole: Iterate, step_size: float) -> None:
+        self.iterate = whole
 
     def widen(self, part: Iterate) -> Iterate:
         """Return to the whole objective, without evaluating it again."""
+        return part
+
+
+class SomeEntries(WorkingSet):
+    """The objective as a function of the admitted entries."""
+
+    def __init__(self, whole: Iterate[Array], step_size: float) -> None:
+        self._whole = self.iterate = whole
+        objective, point = whole.objective, whole.point
+        violations = np.abs(whole.propose(step_size).move) * objective.loss.scales
+        selective = cast(Selective, objective.term)
+        indices, term = selective.working_set(point, violations, admit)
+        if not 0 < indices.size < point.size:
+            return
+        self._indices, self._rest = indices, point.copy()
+        self._rest.put(indices, 0.0)
+        rest = self._rest if some(self._rest, None) else None
+        part = Objective(
+            objective.loss.on_entries(indices, rest),
+            term,
+            objective.budget,
+            take(objective.metric, indices),
+            objective.max_step,
+            objective.factor,
+        )
+        smooth = whole.smooth.under(part.loss, point.take(indices))
+        smooth.gradient = whole.smooth.gradient.take(indices)
+        self.iterate = Iterate(part, smooth.point, smooth, None, whole.penalty)
+
+    def widen(self, part: Iterate[Array]) -> Iterate[Array]:
         if self.iterate is self._whole:
             return part
-        if self._indices is None:
-            return part.under(self._whole.objective)
-        point = self._rest
-        point.reshape(-1)[self._indices] = part.point
-        objective = self._whole.objective
-        return Iterate(objective, point, None, part.smooth.outer, part.penalty)
+        objective, point = self._whole.objective, self._rest
+        point.put(self._indices, part.point)
+        smooth = part.smooth.under(objective.loss, point)
+        return Iterate(objective, point, smooth, None, part.penalty)
 
 
-def admit(free: np.ndarray, violations: np.ndarray) -> np.ndarray:
+class LimitedGrowth(WorkingSet):
+    """The objective with a term that lets its structure grow only so far."""
+
+    def __init__(self, whole: Iterate, step_size: float) -> None:
+        self._whole = self.iterate = whole
+        objective, full = whole.objective, whole.propose(step_size)
+        current = whole.known_piece()
+        assert current and full.piece
+        if narrowed := cast(Narrowing, objective.term).narrowed(current, full.piece):
+            term, point, piece = narrowed
+            self.iterate = whole.under(replace(objective, term=term))
+            move = objective.loss.space.difference(point, whole.point)
+            self.iterate.proposal = Proposal(step_size, full.steps, point, piece, move)
+
+    def widen(self, part: Iterate) -> Iterate:
+        whole = self._whole
+        return part if self.iterate is whole else part.under(whole.objective)
+
+
+def working_set_for(term: Term, enabled: bool) -> type[WorkingSet]:
+    """Choose the kind of working set that a term offers."""
+    if enabled and isinstance(term, Selective):
+        return SomeEntries
+    return LimitedGrowth if enabled and isinstance(term, Narrowing) else WorkingSet
+
+
+def admit(free: Array, violations: Array) -> Array:
     """Return the sorted indices that are free or among the worst violators."""
+    inside = violations[free]
+    outside = violations * ~free
     # While the support is far from solved, much of the violation is its own doing.
-    threshold = violations[free].max(initial=0.0)
-    outside = np.where(free, 0.0, violations)
-    violators = (outside > threshold).nonzero()[0]
-    room = max(MIN_ADMITTED, int(np.count_nonzero(free)))
+    violators = (outside > largest(inside, initial=0.0)).nonzero()[0]
+    room = max(MIN_ADMITTED, inside.size)
     if violators.size > room:
         violators = violators[outside[violators].argpartition(-room)[-room:]]
-    elif violators.size == 0 and outside.any():
-        violators = np.array([outside.argmax()])
+    elif violators.size == 0 and outside[worst := outside.argmax()] > 0:
+        violators = np.array([worst])
     chosen = free.copy()
     chosen[violators] = True
     return chosen.nonzero()[0]
-
-
-def _take(values: Any, indices: np.ndarray) -> Any:
-    return values.reshape(-1)[indices] if isinstance(values, np.ndarray) else values

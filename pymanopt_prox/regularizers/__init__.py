@@ -1,6 +1,6 @@
 """Nonsmooth terms ``g``: their value, their prox, and the structure it finds."""
 
-from pymanopt_prox.regularizers._base import Regularizer
+from pymanopt_prox._core.regularizer import Regularizer, Structure
 from pymanopt_prox.regularizers._box import Box
 from pymanopt_prox.regularizers._elastic_net import ElasticNet
 from pymanopt_prox.regularizers._folded_concave import MCP, SCAD
@@ -10,7 +10,6 @@ from pymanopt_prox.regularizers._nuclear_norm import NuclearNorm
 from pymanopt_prox.regularizers._parabola import AbsParabola
 from pymanopt_prox.regularizers._powers import L0, LHalf
 from pymanopt_prox.regularizers._simplex import Simplex
-from pymanopt_prox.regularizers._structure import Structure
 from pymanopt_prox.regularizers._total_variation import TotalVariation
 
 __all__ = [

@@ -1,16 +1,19 @@
 """Bounds on the entries."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymanopt_prox._validation import real_array
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._core.term import Conjugable, Unpenalised
+from pymanopt_prox._core.validation import real_array
+from pymanopt_prox._linalg.types import Array, Numbers
 from pymanopt_prox.regularizers._separable import Separable
 
 
-class Box(Separable):
+@stored("Box")
+class Box(Separable, Conjugable):
     """The constraint ``lower <= x <= upper``, whose structure is a face of the box.
 
     Args:
@@ -29,42 +32,40 @@ class Box(Separable):
             empty = np.any(self.lower > self.upper)
         except ValueError:
             raise ValueError(
-                f"lower has shape {self.lower.shape} and upper has shape "
-                f"{self.upper.shape}, which do not broadcast together"
+                f"lower has shape {np.shape(self.lower)} and upper has shape "
+                f"{np.shape(self.upper)}, which do not broadcast together"
             ) from None
         if empty:
             raise ValueError("lower exceeds upper, so the box is empty")
 
-    def evaluate(self, point: np.ndarray) -> float:
+    def evaluate(self, point: Array) -> float:
         inside = (self.lower <= point) & (point <= self.upper)
         return 0.0 if inside.all() else math.inf
 
-    def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
+    def threshold(self, point: Array, steps: Numbers) -> Array:
         return np.minimum(np.maximum(point, self.lower), self.upper)
 
-    def slope(self, point: np.ndarray) -> float:
-        return 0.0
-
-    def free(self, point: np.ndarray) -> np.ndarray:
+    def free(self, point: Array) -> Array:
         return (self.lower < point) & (point < self.upper)
 
-    def clip(self, point: np.ndarray, trial: np.ndarray) -> np.ndarray:
-        return self.threshold(trial, None)
+    def clip(self, point: Array, trial: Array) -> Array:
+        return self.threshold(trial, 0.0)
 
-    def fixed_part(self, point: np.ndarray, indices: np.ndarray) -> np.ndarray | None:
+    def rest(self, point: Array, indices: Array) -> Array | None:
         fixed = point.copy()
         fixed.reshape(-1)[indices] = 0
         return fixed if fixed.any() else None
 
-    def unpenalised(self) -> tuple[Any, Any, Any]:
-        return np.isinf(self.lower) | np.isinf(self.upper), self.lower, self.upper
+    def unpenalised(self) -> Unpenalised:
+        unbounded = np.isinf(self.lower) | np.isinf(self.upper)
+        return Unpenalised(unbounded, self.lower, self.upper)
 
-    def conjugate(self, gradient: np.ndarray) -> tuple[float, float]:
+    def conjugate(self, gradient: Array) -> tuple[float, float]:
         corner = np.where(gradient > 0, self.lower, self.upper)
         return 1.0, -float(np.vdot(gradient, np.where(gradient, corner, 0.0)))
 
 
-def _bound(name: str, value: ArrayLike, impossible: float) -> Any:
+def _bound(name: str, value: ArrayLike, impossible: float) -> Numbers:
     bound = real_array(name, value, finite=False)
     if np.isnan(bound).any() or (bound == impossible).any():
         raise ValueError(f"{name} contains NaN or {impossible}")

@@ -1,14 +1,17 @@
 """The elastic net."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._core.term import Conjugable, Thresholded, Unpenalised
+from pymanopt_prox._core.validation import weights
+from pymanopt_prox._linalg.types import Array, Numbers
 from pymanopt_prox.regularizers._weighted import Weighted, largest_ratio, soft_threshold
 
 
-class ElasticNet(Weighted):
+@stored("ElasticNet")
+class ElasticNet(Weighted, Thresholded, Conjugable):
     """``g(x) = l1 ||x||_1 + l2 / 2 ||x||^2``, whose structure is the support.
 
     Args:
@@ -19,45 +22,45 @@ class ElasticNet(Weighted):
 
     convex = True
     parameters = ("l1", "l2")
-    l1: Any
-    l2: Any
 
     def __init__(self, l1: ArrayLike, l2: ArrayLike) -> None:
-        self._set_weights(l1=l1, l2=l2)
+        self.l1 = weights("l1", l1, infinite=True)
+        self.l2 = weights("l2", l2, infinite=True)
+        self._find_held()
 
     @property
-    def weight(self) -> Any:
+    def weight(self) -> Numbers:  # type: ignore[override]
         """The weight of the kink, ``l1``."""
         return self.l1
 
-    def evaluate(self, point: np.ndarray) -> float:
-        if self.holds:
-            return self._holding_value(point)
+    def _infinite(self) -> Array:
+        return np.isinf(self.l1 + self.l2)
+
+    def formula(self, point: Array) -> float:
         size = np.abs(point)
         return float(np.vdot(size, self.l1 + 0.5 * self.l2 * size))
 
-    def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
-        if self.holds:
-            return self._holding_threshold(point, step_size)
-        return soft_threshold(point, step_size * self.l1) / (1 + step_size * self.l2)
+    def threshold(self, point: Array, steps: Numbers) -> Array:
+        return soft_threshold(point, steps * self.l1) / (1 + steps * self.l2)
 
-    def slope(self, point: np.ndarray) -> np.ndarray:
+    def slope(self, point: Array) -> Array:
         return self.l1 * np.sign(point) + self.l2 * point
 
-    def curvature(self, point: np.ndarray) -> Any:
+    def curvature(self, point: Array) -> Numbers:
         return self.l2
 
-    def unpenalised(self) -> tuple[Any, Any, Any]:
-        return self.l1 + self.l2 == 0, -np.inf, np.inf
+    def free(self, point: Array) -> Array:
+        return super().free(point) & (self.l2 < np.inf)
 
-    def dual_norm(self, gradient: np.ndarray) -> float:
-        if self.holds:
-            return self.finite().dual_norm(self._zeroed(gradient))
-        return largest_ratio(np.abs(gradient), self.l1)
+    def unpenalised(self) -> Unpenalised:
+        return Unpenalised(self.l1 + self.l2 == 0)
 
-    def conjugate(self, gradient: np.ndarray) -> tuple[float, float]:
-        if self.holds:
-            return self.finite().conjugate(self._zeroed(gradient))
+    def dual_norm(self, gradient: Array) -> float:
+        return largest_ratio(np.abs(self.without_held(gradient)), self.l1)
+
+    def conjugate(self, gradient: Array) -> tuple[float, float]:
+        if self.held is not None:
+            return self.finite().conjugate(self.without_held(gradient))
         # Only the entries without a quadratic term constrain the dual point.
         curved = np.broadcast_to(self.l2 > 0, gradient.shape)
         shrink = 1 / max(1.0, self.dual_norm(np.where(curved, 0.0, gradient)))

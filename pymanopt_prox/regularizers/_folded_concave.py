@@ -1,15 +1,16 @@
 """Penalties that start like l1 and level off, so that large entries are unbiased."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymanopt_prox._validation import scalar
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._core.term import Thresholded
+from pymanopt_prox._core.validation import scalar
+from pymanopt_prox._linalg.types import Array, Numbers
 from pymanopt_prox.regularizers._weighted import Weighted, largest_ratio
 
 
-class FoldedConcave(Weighted):
+class FoldedConcave(Weighted, Thresholded):
     """A term whose slope in ``|x|`` is ``weight``, then falls linearly to zero.
 
     The fall is from ``|x| = ONSET * weight`` to ``|x| = gamma * weight``. The
@@ -27,37 +28,34 @@ class FoldedConcave(Weighted):
             raise ValueError(f"gamma must be above {self.ONSET}, got {gamma}")
         self.max_step_size = self._width = self.gamma - self.ONSET
 
-    def evaluate(self, point: np.ndarray) -> float:
-        if self.holds:
-            return self._holding_value(point)
+    def formula(self, point: Array) -> float:
         size = np.minimum(np.abs(point), self.gamma * self.weight)
         bent = np.maximum(size - self.ONSET * self.weight, 0.0)
         return float(
             (self.weight * size).sum() - np.vdot(bent, bent) / (2 * self._width)
         )
 
-    def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
-        if self.holds:
-            return self._holding_threshold(point, step_size)
+    def threshold(self, point: Array, steps: Numbers) -> Array:
         size = np.abs(point)
-        shrunk = np.maximum(size - step_size * self.weight, 0.0)
+        shrunk = np.maximum(size - steps * self.weight, 0.0)
         bent = np.maximum(shrunk - self.ONSET * self.weight, 0.0)
-        shrunk += step_size / (self._width - step_size) * bent
+        shrunk += steps / (self._width - steps) * bent
         return np.copysign(np.minimum(shrunk, size), point) + 0.0  # no -0.0
 
-    def slope(self, point: np.ndarray) -> np.ndarray:
+    def slope(self, point: Array) -> Array:
         falling = (self.gamma * self.weight - np.abs(point)) / self._width
         return np.sign(point) * np.minimum(np.maximum(falling, 0.0), self.weight)
 
-    def curvature(self, point: np.ndarray) -> np.ndarray:
+    def curvature(self, point: Array) -> Array:
         size = np.abs(point)
         falling = (self.ONSET * self.weight < size) & (size < self.gamma * self.weight)
         return falling / -self._width
 
-    def dual_norm(self, gradient: np.ndarray) -> float:
+    def dual_norm(self, gradient: Array) -> float:
         return largest_ratio(np.abs(gradient), self.weight)
 
 
+@stored("MCP")
 class MCP(FoldedConcave):
     """The minimax concave penalty, whose structure is the support.
 
@@ -75,6 +73,7 @@ class MCP(FoldedConcave):
     ONSET = 0
 
 
+@stored("SCAD")
 class SCAD(FoldedConcave):
     """The smoothly clipped absolute deviation, whose structure is the support.
 

@@ -1,15 +1,19 @@
 """The weighted l1 norm."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._core.term import Conjugable, Thresholded, Unpenalised
+from pymanopt_prox._linalg.norms import total
+from pymanopt_prox._linalg.types import Array, Numbers
 from pymanopt_prox.regularizers._weighted import Weighted, largest_ratio, soft_threshold
 
 
-class L1(Weighted):
+@stored("L1")
+class L1(Weighted, Thresholded, Conjugable):
     """``g(x) = sum_i weight_i |x_i|``, whose structure is the support.
 
     Args:
@@ -25,33 +29,33 @@ class L1(Weighted):
         super().__init__(weight)
         self.positive = bool(positive)
 
-    @property
-    def _all_kinked(self) -> bool:
-        return self.positive or super()._all_kinked
-
-    def evaluate(self, point: np.ndarray) -> float:
-        if self.holds:
-            return self._holding_value(point)
+    def formula(self, point: Array) -> float:
         if self.positive and (point < 0).any():
             return math.inf
-        return float((self.weight * np.abs(point)).sum())
+        return float(total(self.weight * np.abs(point), None))
 
-    def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
-        if self.holds:
-            return self._holding_threshold(point, step_size)
-        level = step_size * self.weight
+    def threshold(self, point: Array, steps: Numbers) -> Array:
+        level = steps * self.weight
         if self.positive:
             return np.maximum(point - level, 0.0)
         return soft_threshold(point, level)
 
-    def slope(self, point: np.ndarray) -> np.ndarray:
-        if self.holds:
-            return self.finite().slope(point)
+    def slope(self, point: Array) -> Array:
         return self.weight * np.sign(point)
 
-    def unpenalised(self) -> tuple[Any, Any, Any]:
-        return self.weight == 0, 0.0 if self.positive else -math.inf, math.inf
+    def free(self, point: Array) -> Array:
+        return (point != 0) | (not self.positive and self.weight == 0)
 
-    def dual_norm(self, gradient: np.ndarray) -> float:
+    def clip(self, point: Array, trial: Array) -> Array:
+        smooth = not self.positive and self.weight == 0
+        return np.where(((point > 0) == (trial > 0)) | smooth, trial, 0.0)
+
+    def unpenalised(self) -> Unpenalised:
+        return Unpenalised(self.weight == 0, 0.0 if self.positive else -math.inf)
+
+    def dual_norm(self, gradient: Array) -> float:
         pull = np.maximum(-gradient, 0.0) if self.positive else np.abs(gradient)
         return largest_ratio(pull, self.weight)
+
+    def conjugate(self, gradient: Array) -> tuple[float, float]:
+        return 1 / max(1.0, self.dual_norm(gradient)), 0.0

@@ -1,12 +1,13 @@
 """The nonconvex powers 0 and 1/2 of the entries."""
 
-from typing import Any
-
 import numpy as np
 
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._linalg.types import Array, Numbers
 from pymanopt_prox.regularizers._weighted import Weighted
 
 
+@stored("L0")
 class L0(Weighted):
     """``g(x) = sum_i weight_i [x_i != 0]``, whose structure is the support.
 
@@ -17,25 +18,17 @@ class L0(Weighted):
             point's shape. An infinite weight holds its entry at zero.
     """
 
-    def evaluate(self, point: np.ndarray) -> float:
-        if self.holds:
-            return self._holding_value(point)
+    def formula(self, point: Array) -> float:
         return float((self.weight * (point != 0)).sum())
 
-    def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
-        if self.holds:
-            return self._holding_threshold(point, step_size)
-        return np.where(
-            np.abs(point) <= np.sqrt(2 * step_size * self.weight), 0.0, point
-        )
+    def threshold(self, point: Array, steps: Numbers) -> Array:
+        return np.where(np.abs(point) <= np.sqrt(2 * steps * self.weight), 0.0, point)
 
-    def slope(self, point: np.ndarray) -> float:
-        return 0.0
-
-    def clip(self, point: np.ndarray, trial: np.ndarray) -> np.ndarray:
+    def clip(self, point: Array, trial: Array) -> Array:
         return trial  # The formula is the same on both sides of zero.
 
 
+@stored("LHalf")
 class LHalf(Weighted):
     """``g(x) = sum_i weight_i |x_i|^(1/2)``, whose structure is the support.
 
@@ -46,21 +39,17 @@ class LHalf(Weighted):
             point's shape. An infinite weight holds its entry at zero.
     """
 
-    def evaluate(self, point: np.ndarray) -> float:
-        if self.holds:
-            return self._holding_value(point)
+    def formula(self, point: Array) -> float:
         return float((self.weight * np.sqrt(np.abs(point))).sum())
 
-    def threshold(self, point: np.ndarray, step_size: Any) -> np.ndarray:
+    def threshold(self, point: Array, steps: Numbers) -> Array:
         """Solve ``x + t / (2 sqrt(x)) = |z|``, a cubic in ``sqrt(x)``.
 
         Here ``t`` is the step times the weight. The largest root, which Viete's
         formula gives, beats zero once ``|z| > 1.5 t^(2/3)``.
         """
-        if self.holds:
-            return self._holding_threshold(point, step_size)
-        level = np.broadcast_to(step_size * self.weight, point.shape)
-        kept = ~(np.abs(point) <= 1.5 * np.cbrt(step_size * self.weight) ** 2)
+        level = np.broadcast_to(steps * self.weight, point.shape)
+        kept = ~(np.abs(point) <= 1.5 * np.cbrt(steps * self.weight) ** 2)
         entries, level = point[kept], level[kept]
         size = np.abs(entries)
         angle = np.arccos(-(27**0.5) / 4 * (level / size) / np.sqrt(size))
@@ -69,14 +58,14 @@ class LHalf(Weighted):
         result[kept] = np.copysign(size - level / (2 * root), entries)
         return result
 
-    def slope(self, point: np.ndarray) -> np.ndarray:
+    def slope(self, point: Array) -> Array:
         return 0.5 * self.weight * np.sign(point) / np.sqrt(_size(point))
 
-    def curvature(self, point: np.ndarray) -> np.ndarray:
+    def curvature(self, point: Array) -> Array:
         size = _size(point)
         return -0.25 * self.weight / np.sqrt(size) / size
 
 
-def _size(point: np.ndarray) -> np.ndarray:
+def _size(point: Array) -> Array:
     """Return ``|point|``, but 1 for a zero: a free one has weight zero."""
     return np.where(point == 0, 1.0, np.abs(point))

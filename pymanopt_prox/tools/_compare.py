@@ -4,11 +4,11 @@ import math
 import numbers
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pymanopt_prox import _validation
+from pymanopt_prox._core import validation
 from pymanopt_prox.optimizers import AlternatingNewton, ProximalGradient, Result
 from pymanopt_prox.optimizers._composite import CompositeOptimizer
 from pymanopt_prox.problem import CompositeProblem
@@ -24,7 +24,7 @@ def compare(
     problem: CompositeProblem,
     optimizers: Mapping[str, CompositeOptimizer],
     *,
-    initial_point: Any = None,
+    initial_point: ArrayLike | None = None,
     tolerances: Sequence[float] = (1e-3, 1e-9),
     optimum: float | None = None,
     progress: bool = False,
@@ -46,11 +46,11 @@ def compare(
         progress: Whether to report each run on standard error.
     """
     _check(problem, optimizers, optimum)
-    levels = np.ravel(_validation.weights("tolerances", tolerances))
+    levels = np.ravel(validation.weights("tolerances", tolerances))
     if levels.size == 0 or not levels.all():
         raise ValueError(f"tolerances must be positive numbers, got {tolerances!r}")
     if initial_point is not None:
-        initial_point = problem._loss.as_point("initial_point", initial_point)
+        initial_point = problem._loss.space.validate("initial_point", initial_point)
 
     traces = {}
     for name, optimizer in optimizers.items():
@@ -90,7 +90,7 @@ def _polish(problem: CompositeProblem, results: Sequence[Result]) -> Result:
     return optimizer.run(problem, best.point)
 
 
-def _check(problem: Any, optimizers: Any, optimum: Any) -> None:
+def _check(problem: object, optimizers: object, optimum: object) -> None:
     if not isinstance(problem, CompositeProblem):
         raise TypeError(
             f"problem must be a CompositeProblem, got {type(problem).__name__}"

@@ -7,10 +7,12 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._linalg.types import ManifoldPoint
 from pymanopt_prox.problem import CompositeProblem
 from pymanopt_prox.tools._trace import COUNTS, Trace
 
@@ -27,6 +29,7 @@ HEADER = (
 )
 
 
+@stored("Row")
 class Row(NamedTuple):
     """An optimizer at its first iteration with ``F - F* <= tolerance``.
 
@@ -64,6 +67,7 @@ def align(lines: Sequence[Sequence[str]]) -> str:
     )
 
 
+@stored("Comparison")
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """Several optimizers on one problem. Printing it shows the table.
@@ -79,7 +83,7 @@ class Comparison:
     """
 
     problem: CompositeProblem
-    initial_point: Any
+    initial_point: ManifoldPoint
     traces: dict[str, Trace]
     tolerances: tuple[float, ...]
     optimum: float

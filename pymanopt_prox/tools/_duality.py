@@ -1,33 +1,45 @@
 """The largest useful weight, and the duality gap."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pymanopt.manifolds import Euclidean
 
-from pymanopt_prox._smooth import Evaluation
-from pymanopt_prox.losses._linear import FittedLoss
+from pymanopt_prox._core.loss import Evaluation
+from pymanopt_prox._core.loss_abilities import Dual
+from pymanopt_prox._core.term import Conjugable, Scalable, Thresholded, Unpenalised
+from pymanopt_prox._linalg.types import Array
 from pymanopt_prox.optimizers import AlternatingNewton, Status
-from pymanopt_prox.problem import CompositeProblem
+from pymanopt_prox.problem import CompositeProblem, Smooth
 from pymanopt_prox.regularizers import L1, Box, Regularizer
-from pymanopt_prox.regularizers._holding import Holding
+from pymanopt_prox.regularizers._built_in import as_term
+from pymanopt_prox.regularizers._weighted import Weighted
 
-# The error of a fit enters the gap squared.
-FIT_TOLERANCE = 1e-10
+# The error of a fit enters the gap squared, so one that stalls just short will do.
+FIT_TOLERANCE, GOOD_ENOUGH = 1e-10, 1e-7
+# No finite gradient moves a penalised entry against this weight, even by a tiny step.
+BLOCKING_WEIGHT, TINY_STEP = 1e150, 1e-100
+# The largest weight is raised by this share, to cover the error of such a fit.
+MARGIN = 1e-9
 
 
-def unit_term(regularizer: Regularizer) -> Regularizer:
-    """Return the term that a weight multiplies: with weight 1, if it is a number."""
-    weight = getattr(regularizer, "weight", 1.0)
-    if not np.any(weight):
+def weighted(regularizer: Regularizer) -> Callable[[float], Regularizer]:
+    """Return the term for each weight, which replaces a number and scales an array."""
+    term = as_term(regularizer)
+    if not isinstance(term, Scalable):
+        raise TypeError(f"{type(regularizer).__name__} has no weight to scale")
+    if not np.any(term.weight):
         raise ValueError("regularizer must have a positive weight to scale, such as 1")
-    if isinstance(regularizer, Holding) and np.array_equal(weight, math.inf):
-        return regularizer.finite()
-    return regularizer.scaled(1 / weight if isinstance(weight, float) else 1.0)
+    if isinstance(term, Weighted) and np.array_equal(term.weight, math.inf):
+        term = term.finite()
+    elif isinstance(term.weight, float):
+        term = term.scaled(1 / term.weight)
+    return term.scaled  # type: ignore[attr-defined]
 
 
-def max_weight(smooth: Any, regularizer: Regularizer | None = None) -> float:
+def max_weight(smooth: Smooth, regularizer: Regularizer | None = None) -> float:
     """Return the smallest weight at which zero is stationary.
 
     For a convex problem, zero is the solution from that weight on. Entries of
@@ -41,28 +53,30 @@ def max_weight(smooth: Any, regularizer: Regularizer | None = None) -> float:
     problem = CompositeProblem(smooth, L1(1.0) if regularizer is None else regularizer)
     if not isinstance(smooth.manifold, Euclidean):
         raise ValueError(f"smooth is on the {smooth.manifold}, which has no zero")
-    loss, term = problem._loss, unit_term(problem.regularizer)
-    gradient = loss.at(loss.default_point()).gradient
-    if isinstance(gradient, np.ndarray) and not np.isfinite(gradient).all():
+    with_weight = weighted(problem.regularizer)
+    loss, term = problem._loss, CompositeProblem(smooth, with_weight(1.0))._term()
+    if not isinstance(term, Thresholded):
+        name = type(problem.regularizer).__name__
+        raise TypeError(f"{name} has no largest useful weight")
+    at_zero = loss.at(loss.space.origin())
+    if not np.isfinite(at_zero.derivatives.gradient).all():
         raise ValueError("the gradient of smooth is NaN or infinite at zero")
-    if not np.all(getattr(term, "weight", 1.0)):
-        # No finite gradient moves a penalised entry against this weight.
-        blocking = term.scaled(1e150)
-        optimizer = AlternatingNewton(tolerance=FIT_TOLERANCE, verbosity=0)
-        result = optimizer.run(CompositeProblem(smooth, blocking))
-        if not result.converged:
-            raise ValueError(
-                "the entries of weight zero could not be fitted. " + result.status.value
-            )
-        ones = np.ones(gradient.shape)
-        unpenalised = blocking.forward_backward(ones, 0 * ones, 1e-100)[0] != 0
-        gradient = np.where(unpenalised, 0.0, loss.at(result.point).gradient)
-        # The margin covers the error of that fit.
-        return (1 + 1e-9) * term.dual_norm(gradient)
-    return term.dual_norm(gradient)
+    if np.all(term.weight):
+        return term.dual_norm(at_zero.gradient)
+
+    blocking = with_weight(BLOCKING_WEIGHT)
+    optimizer = AlternatingNewton(tolerance=FIT_TOLERANCE, verbosity=0)
+    result = optimizer.run(CompositeProblem(smooth, blocking))
+    if not result.converged:
+        raise ValueError(
+            "the entries of weight zero could not be fitted. " + result.status.value
+        )
+    unpenalised = blocking.prox(np.ones(loss.space.shape), TINY_STEP)[0] != 0
+    gradient = np.where(unpenalised, 0.0, loss.at(result.point).gradient)
+    return (1 + MARGIN) * term.dual_norm(gradient)
 
 
-def duality_gap(problem: CompositeProblem, point: Any) -> float:
+def duality_gap(problem: CompositeProblem, point: ArrayLike) -> float:
     """Return an upper bound on ``F(point) - min F``, which is zero at a solution.
 
     For ``F(x) = h(A x) + g(x)`` the gap is ``F(x) + h*(u) + g*(-A' u)``, where
@@ -74,35 +88,37 @@ def duality_gap(problem: CompositeProblem, point: Any) -> float:
 
     Args:
         problem: A ready-made loss with a convex term.
-        point: Any point.
+        point: ArrayLike point.
     """
     if not isinstance(problem, CompositeProblem):
         raise TypeError(f"problem must be a CompositeProblem, got {problem!r}")
-    loss, term = problem._loss, problem.regularizer
-    if not isinstance(loss, FittedLoss):
+    loss, term = problem._loss, problem._term()
+    if not isinstance(outer := loss.outer, Dual):
         raise TypeError("a duality gap needs a loss from pymanopt_prox.losses")
-    point = loss.as_point("point", point)
-    smooth = loss.at(point)
-    cost = smooth.value + term.evaluate(point)
+    if not isinstance(term, Conjugable):
+        raise TypeError(f"{type(problem.regularizer).__name__} has no duality gap")
+    smooth = loss.at(loss.space.validate("point", point))
+    cost = smooth.value + term.evaluate(smooth.point)
     if not math.isfinite(smooth.value):
         return math.inf
-    gradient = smooth.gradient
-    if isinstance(point, np.ndarray) and np.any(term.unpenalised()[0]):
-        smooth, gradient = _refitted(problem, point)
+    gradient, unpenalised = smooth.gradient, term.unpenalised()
+    if loss.space.has_units and np.any(unpenalised.mask):
+        smooth, gradient = _refitted(problem, smooth.point, unpenalised)
     shrink, conjugate = term.conjugate(gradient)
-    return max(cost - loss.dual_value(smooth, shrink, conjugate), 0.0)
+    return max(cost - (outer.dual_value(smooth, shrink) - conjugate), 0.0)
 
 
 def _refitted(
-    problem: CompositeProblem, point: np.ndarray
-) -> tuple[Evaluation, np.ndarray]:
+    problem: CompositeProblem, point: Array, unpenalised: Unpenalised
+) -> tuple[Evaluation[Array], Array]:
     """Fit the unpenalised entries; return ``f`` there, and its exact gradient."""
-    free, lower, upper = problem.regularizer.unpenalised()
+    free, lower, upper = unpenalised
     box = Box(np.where(free, lower, point), np.where(free, upper, point))
     optimizer = AlternatingNewton(tolerance=FIT_TOLERANCE, verbosity=0)
     result = optimizer.run(CompositeProblem(problem.smooth, box), point)
     if not (
-        result.converged or (result.status is Status.STALLED and result.residual < 1e-7)
+        result.converged
+        or (result.status is Status.STALLED and result.residual < GOOD_ENOUGH)
     ):
         raise ValueError(
             "the unpenalised entries could not be fitted. " + result.status.value

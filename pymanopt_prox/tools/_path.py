@@ -2,19 +2,22 @@
 
 import numbers
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymanopt.tools.printer import ColumnPrinter
 
-from pymanopt_prox import _validation
+from pymanopt_prox._core import validation
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._linalg.types import ManifoldPoint
 from pymanopt_prox.optimizers import AlternatingNewton, Result, Status
-from pymanopt_prox.problem import CompositeProblem
+from pymanopt_prox.optimizers._composite import CompositeOptimizer
+from pymanopt_prox.problem import CompositeProblem, Smooth
 from pymanopt_prox.regularizers import Regularizer
-from pymanopt_prox.tools._duality import max_weight, unit_term
+from pymanopt_prox.tools._duality import max_weight, weighted
 
 
+@stored("RegularizationPath")
 @dataclass(frozen=True)
 class RegularizationPath:
     """The solutions for a sequence of weights.
@@ -28,7 +31,7 @@ class RegularizationPath:
     results: list[Result]
 
     @property
-    def points(self) -> list[Any]:
+    def points(self) -> list[ManifoldPoint]:
         """The solution for each weight."""
         return [result.point for result in self.results]
 
@@ -39,13 +42,13 @@ class RegularizationPath:
 
 
 def regularization_path(
-    smooth: Any,
+    smooth: Smooth,
     regularizer: Regularizer,
     *,
     weights: ArrayLike | None = None,
     count: int = 100,
     min_ratio: float = 1e-2,
-    optimizer: Any = None,
+    optimizer: CompositeOptimizer | None = None,
     verbosity: int = 1,
 ) -> RegularizationPath:
     """Solve for many weights, each run starting from the last solution.
@@ -66,10 +69,11 @@ def regularization_path(
     Returns:
         The path. After Ctrl-C it ends with the run that was interrupted.
     """
-    term = unit_term(CompositeProblem(smooth, regularizer).regularizer)
+    regularizer = CompositeProblem(smooth, regularizer).regularizer
+    with_weight = weighted(regularizer)
     if weights is None:
         weights = _grid(smooth, regularizer, count, min_ratio)
-    grid = np.atleast_1d(_validation.weights("weights", weights))
+    grid = np.atleast_1d(validation.weights("weights", weights))
     if grid.ndim != 1 or grid.size == 0:
         raise ValueError(f"weights must be a list of numbers, got shape {grid.shape}")
     optimizer = AlternatingNewton(verbosity=0) if optimizer is None else optimizer
@@ -81,7 +85,7 @@ def regularization_path(
         printer.print_header()
     results: list[Result] = []
     for weight in grid:
-        problem = CompositeProblem(smooth, term.scaled(float(weight)))
+        problem = CompositeProblem(smooth, with_weight(float(weight)))
         try:
             result = optimizer.run(problem, results[-1].point if results else None)
         except KeyboardInterrupt:
@@ -96,9 +100,11 @@ def regularization_path(
     return RegularizationPath(grid[: len(results)], results)
 
 
-def _grid(smooth: Any, regularizer: Regularizer, count: int, min_ratio: float) -> Any:
+def _grid(
+    smooth: Smooth, regularizer: Regularizer, count: int, min_ratio: float
+) -> np.ndarray:
     if not isinstance(count, numbers.Integral) or count < 1:
         raise ValueError(f"count must be a positive integer, got {count!r}")
-    if _validation.scalar("min_ratio", min_ratio, positive=True) > 1:
+    if validation.scalar("min_ratio", min_ratio, positive=True) > 1:
         raise ValueError(f"min_ratio must be at most 1, got {min_ratio}")
     return max_weight(smooth, regularizer) * np.geomspace(1, min_ratio, count)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pymanopt.manifolds import FixedRankEmbedded
 
-from pymanopt_prox._linalg import EPSILON
+from pymanopt_prox._linalg.norms import EPSILON
 from pymanopt_prox.regularizers import AbsParabola
 from pymanopt_prox.tools._comparison import Comparison
 from pymanopt_prox.tools._path import RegularizationPath

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pymanopt
 from pymanopt.manifolds.manifold import Manifold, RetrAsExpMixin
 
-from pymanopt_prox.losses._cost import CostAt, UserCost
+from pymanopt_prox._core.loss import defined
+from pymanopt_prox._linalg.types import ManifoldPoint, TangentVector
+from pymanopt_prox.losses._cost import CostDerivatives, UserCost
 from pymanopt_prox.losses._functions import Raised
 from pymanopt_prox.manifolds._sampling import seeded
 from pymanopt_prox.tools._plots import axes_or_new
@@ -68,7 +70,7 @@ class TaylorCheck:
 
 
 def check_gradient(
-    problem: pymanopt.Problem, point: Any, *, seed: int = 0
+    problem: pymanopt.Problem, point: ManifoldPoint, *, seed: int = 0
 ) -> TaylorCheck:
     """Test that ``F(R(t v)) - F(x) - t <grad F(x), v>`` falls like ``t^2``.
 
@@ -82,7 +84,7 @@ def check_gradient(
 
 
 def check_hessian(
-    problem: pymanopt.Problem, point: Any, *, seed: int = 0
+    problem: pymanopt.Problem, point: ManifoldPoint, *, seed: int = 0
 ) -> TaylorCheck:
     """Test that the error of the second-order model falls like ``t^3``.
 
@@ -94,7 +96,7 @@ def check_hessian(
 
 
 def _check(
-    problem: pymanopt.Problem, point: Any, seed: int, expected_slope: int
+    problem: pymanopt.Problem, point: ManifoldPoint, seed: int, expected_slope: int
 ) -> TaylorCheck:
     if not isinstance(problem, pymanopt.Problem):
         raise TypeError(
@@ -105,13 +107,13 @@ def _check(
     manifold = functions.manifold
     if manifold.dim == 0:
         return TaylorCheck(True, np.inf, expected_slope, 0.0, np.empty(0), np.empty(0))
-    at = CostAt(functions, point)
-    cost = at.value
-    gradient = at.gradient if np.isfinite(cost) else None
-    if at.failure is not None:
-        raise at.failure
+    cost = defined(functions.value(point))
     if not np.isfinite(cost):
         raise ValueError(f"the cost at point must be finite, not {cost}")
+    at = CostDerivatives(functions, point)
+    if at.failure is not None:
+        raise at.failure
+    gradient = at.gradient
 
     direction, other = _unit_tangent_vectors(manifold, point, seed)
     steps = _STEPS * (_size(point) or 1.0)
@@ -128,7 +130,7 @@ def _check(
 
     with np.errstate(all="ignore"):  # a long step may leave the cost's domain
         costs = [
-            CostAt(functions, _move(manifold, point, t * direction)).value
+            functions.value(_move(manifold, point, t * direction))
             for t in steps.tolist()
         ]
     errors = np.abs(np.array(costs, dtype=float) - cost - sum(terms))
@@ -141,7 +143,9 @@ def _check(
     )
 
 
-def _hessian(functions: UserCost, point: Any, vector: Any) -> Any:
+def _hessian(
+    functions: UserCost, point: ManifoldPoint, vector: TangentVector
+) -> TangentVector:
     """The problem's own Hessian product: differences would hide its faults."""
     if not functions.has_hessian:
         raise NotImplementedError("problem has no Hessian to check")
@@ -171,13 +175,17 @@ def _slope(errors: np.ndarray, negligible: np.ndarray) -> float:
     return float(np.median(np.diff(np.log(window))) / np.log(_STEPS[1] / _STEPS[0]))
 
 
-def _unit_tangent_vectors(manifold: Manifold, point: Any, seed: int) -> list[Any]:
+def _unit_tangent_vectors(
+    manifold: Manifold, point: ManifoldPoint, seed: int
+) -> list[TangentVector]:
     with seeded(seed):
         vectors = [manifold.random_tangent_vector(point) for _ in range(2)]
     return [float(1 / manifold.norm(point, vector)) * vector for vector in vectors]
 
 
-def _move(manifold: Manifold, point: Any, tangent_vector: Any) -> Any:
+def _move(
+    manifold: Manifold, point: ManifoldPoint, tangent_vector: TangentVector
+) -> TangentVector:
     if not isinstance(manifold, RetrAsExpMixin):  # whose exp only warns and retracts
         try:
             return manifold.exp(point, tangent_vector)
@@ -186,7 +194,7 @@ def _move(manifold: Manifold, point: Any, tangent_vector: Any) -> Any:
     return manifold.retraction(point, tangent_vector)
 
 
-def _size(point: Any) -> float:
+def _size(point: ManifoldPoint) -> float:
     """The norm of a point, or the largest among its factors or components."""
     if isinstance(point, tuple | list):
         return max(map(_size, point))

@@ -3,13 +3,14 @@
 import copy
 import time
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from pymanopt_prox._core.stored import stored
 from pymanopt_prox.optimizers import Result, State
 from pymanopt_prox.optimizers._composite import CompositeOptimizer
-from pymanopt_prox.optimizers._driver import Callback
+from pymanopt_prox.optimizers._display import Callback
 from pymanopt_prox.problem import CompositeProblem
 
 COUNTS = (
@@ -21,6 +22,7 @@ COUNTS = (
 )
 
 
+@stored("Trace")
 @dataclass(frozen=True, eq=False, repr=False)
 class Trace:
     """One run. Each array has an entry per iteration, taken at its end.
@@ -79,12 +81,15 @@ class _Recorder:
         # Stop both clocks: the trace's, and the one that enforces max_time.
         paused = time.perf_counter() - entered
         self._start += paused
-        state._iterate.objective.budget.postpone(paused)
+        assert state._budget is not None
+        state._budget.postpone(paused)
         return stop
 
 
 def record(
-    problem: CompositeProblem, optimizer: CompositeOptimizer, initial_point: Any = None
+    problem: CompositeProblem,
+    optimizer: CompositeOptimizer,
+    initial_point: ArrayLike | None = None,
 ) -> Trace:
     """Run a silent copy of ``optimizer`` on ``problem`` and return its trace."""
     optimizer = copy.copy(optimizer)

@@ -126,7 +126,7 @@ def test_the_rank_hardly_overshoots():
 
 def test_a_rejected_step_forgets_no_singular_vector():
     loss = MatrixCompletion(incomplete(300, 200, 0.1))
-    zero, term = loss.default_point(), NuclearNorm(25).start()
+    zero, term = loss.space.origin(), NuclearNorm(25).factored().start()
     gradient = loss.at(zero).gradient
     for step in np.linspace(2, 1, 40):
         point, _ = term.forward_backward(zero, gradient, step)

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from pymanopt_prox.manifolds import FactoredMatrix
-from pymanopt_prox.manifolds._decompositions import (
+from pymanopt_prox._linalg.decompositions import (
     dense_svd,
     singular_values,
     thin_qr,
 )
+from pymanopt_prox.manifolds import FactoredMatrix
 
 
 def factored(rank, seed):

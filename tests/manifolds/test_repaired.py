@@ -5,7 +5,7 @@ import pymanopt
 import pytest
 from pymanopt import manifolds as stock
 
-from pymanopt_prox._autodiff import partial_gradients, partial_hessians
+from pymanopt_prox._core.autodiff import partial_gradients, partial_hessians
 from pymanopt_prox.manifolds._layout import assemble, entries, leaves
 from pymanopt_prox.manifolds._repaired import repaired
 from pymanopt_prox.manifolds._sampling import generic_direction

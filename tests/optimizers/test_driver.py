@@ -137,7 +137,10 @@ def test_the_run_does_not_depend_on_units(optimizer, cost, unit):
     scaled = optimizer().run(CompositeProblem(loss, L1(cost / unit)))
     assert scaled.converged
     assert scaled.point / unit == pytest.approx(plain.point, abs=1e-7)
-    if not getattr(optimizer(), "_refinements", None) or optimizer()._scaled_steps:
+    if (
+        not getattr(optimizer(), "_refinements", None)
+        or optimizer()._policy().scaled_steps
+    ):
         assert scaled.iterations == plain.iterations
 
 

@@ -5,8 +5,8 @@ import pytest
 from pymanopt.manifolds import Euclidean, Grassmann, Product, Sphere
 from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 
+from pymanopt_prox._linalg.line_search import armijo_search
 from pymanopt_prox.optimizers import Newton, NewtonCG, Status
-from pymanopt_prox.optimizers._line_search import armijo_search
 from tests.support import autograd_problem, numpy_problem
 
 FACTOR = np.random.default_rng(0).standard_normal((15, 15))

@@ -112,18 +112,6 @@ def test_local_order(acceleration, order, textbook):
     assert np.log10(errors[0] / errors[1]) / 3 > order
 
 
-def test_newton_steps_wait_while_the_rank_is_held_back():
-    rng = np.random.default_rng(0)
-    matrix = rng.normal(size=(150, 20)) @ rng.normal(size=(20, 150))
-    observed = np.where(rng.random(matrix.shape) < 0.6, matrix, np.nan)
-    result, states = record(
-        CompositeProblem(MatrixCompletion(observed), NuclearNorm(20))
-    )
-    assert any(state.step_length is None for state in states[:-1])
-    assert 0 < result.counts.manifold_steps < result.counts.proximal_steps
-    assert states[-1].step_length == 1
-
-
 def test_continuation_runs_from_zero_but_not_from_a_good_start():
     problem = trace_norm_problem(2)
     result, states = record(problem)

@@ -28,7 +28,7 @@ from pymanopt_prox.optimizers import (
     ProximalGradient,
 )
 from pymanopt_prox.regularizers import L0, L1, MCP, GroupL1, NuclearNorm
-from pymanopt_prox.regularizers._curved import constrain
+from pymanopt_prox.regularizers._curved.pairs import constrain
 
 N = 20
 DATA = np.random.default_rng(1).normal(size=(12, N)) / 12**0.5

@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from pymanopt_prox.manifolds._orthonormality import defect, unpack
-from pymanopt_prox.regularizers._curved_prox import (
+from pymanopt_prox._proxes.tangent import (
     EntryShrinkage,
     RowShrinkage,
     tangent_prox,
 )
+from pymanopt_prox.manifolds._orthonormality import defect, unpack
 
 ROWS, COLUMNS, PAIRS = 15, 3, 6
 

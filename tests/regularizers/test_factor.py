@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from pymanopt_prox._core.piece import NewtonSystem
+from pymanopt_prox._linalg.cholesky import Factor
 from pymanopt_prox.regularizers import L1, Box
-from pymanopt_prox.regularizers._factor import Factor
 
 
 def system(size, seed=0):
@@ -37,9 +38,8 @@ def test_pinning_ahead_ends_where_the_newton_step_crosses_nothing(term, size):
     matrix = hessian + np.diag(damping)
     point, gradient = rng.uniform(-1, 1, size), rng.standard_normal(size)
     factor = Factor(matrix, damping)
-    face, start = term.structure_at(point).pin_ahead(
-        point, gradient, -factor(gradient), factor
-    )
+    newton = NewtonSystem(point, None, gradient, hessian.dot, damping, factor, True)
+    _, face, start, _ = term.piece_at(point).pin_ahead(newton)
     free = face.indices
     slope = (gradient + hessian @ (face.embed(start) - point))[free]
     end = start - np.linalg.solve(matrix[np.ix_(free, free)], slope)

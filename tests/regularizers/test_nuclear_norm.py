@@ -8,9 +8,13 @@ from pymanopt.manifolds import Euclidean, FixedRankEmbedded
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
 from pymanopt_prox import CompositeProblem
+from pymanopt_prox._linalg.decompositions import dense_svd
+from pymanopt_prox._structures.rank_preconditioner import (
+    Damping,
+    exact_preconditioner,
+)
 from pymanopt_prox.losses import LeastSquares, Logistic, MatrixCompletion
 from pymanopt_prox.manifolds import FactoredMatrix
-from pymanopt_prox.manifolds._decompositions import dense_svd
 from pymanopt_prox.optimizers import (
     AcceleratedProximalGradient,
     AlternatingNewton,
@@ -19,10 +23,6 @@ from pymanopt_prox.optimizers import (
     ProximalGradient,
 )
 from pymanopt_prox.regularizers import NuclearNorm
-from pymanopt_prox.regularizers._rank_preconditioner import (
-    Damping,
-    exact_preconditioner,
-)
 
 
 def with_values(shape, values, seed=0):

@@ -173,3 +173,33 @@ def test_a_structure_with_coordinates_of_its_own_is_refused():
 
     with pytest.raises(ValueError, match="not arrays of the problem's shape"):
         solve(LeastSquares(*regression()), Term())
+
+
+@pytest.mark.parametrize("parent", [OwnL1, L1])
+def test_no_name_in_a_subclass_collides_with_ours(parent):
+    ours = {
+        name
+        for item in (L1(1.0), L1(1.0).prox(np.ones(2), 0.5)[1])
+        for name in dir(item)
+    }
+    ours |= {"start", "factored", "certify", "narrowed", "_value", "_gradient", "slope"}
+    public = {"value", "prox", "weight", "positive", "max_step_size"}
+    public |= {"manifold", "dim", "coordinates", "embed"}
+    names = {name for name in ours - public if not name.startswith(("__", "_abc"))}
+    clutter = dict.fromkeys(names, 3)
+
+    class Cluttered(parent):
+        def prox_with_clutter(self, point, step_size):
+            result, structure = parent.prox(self, point, step_size)
+            vars(structure).update(clutter)
+            return result, structure
+
+        if parent is OwnL1:
+            prox = prox_with_clutter
+
+    term, loss = Cluttered(2.0), LeastSquares(*regression())
+    vars(term).update(clutter)
+    result = solve(loss, term)
+    assert result.converged
+    assert result.cost == pytest.approx(solve(loss, L1(2.0)).cost, rel=1e-12)
+    assert term.value(np.ones(3)) == 6

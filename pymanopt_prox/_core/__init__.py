@@ -1,0 +1,1 @@
+"""The vocabulary that terms, losses and optimizers share."""

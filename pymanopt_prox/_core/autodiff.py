@@ -1,0 +1,128 @@
+"""Derivatives that the user did not write: by autograd or finite differences."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import autograd
+import autograd.numpy as anp
+import numpy as np
+from autograd.extend import defvjp, primitive, vspace
+
+from pymanopt_prox._linalg.norms import EPSILON, norm
+from pymanopt_prox._linalg.types import Array, TangentVector
+
+# A function of the user's, which autograd calls with tracers in place of arrays.
+Traceable = Callable[..., Any]
+
+# Autograd numbers nested traces with one counter for the whole process. If another
+# thread moves it, two levels share a number and second derivatives come out wrong.
+_TRACING = threading.RLock()
+
+# A probe that leaves the function's domain is shortened by these factors in turn.
+RETREATS = (1.0, 1e-3, 1e-6)
+
+
+@primitive
+def _tied(value: float, anchor: object) -> float:
+    """Return ``value`` as a function of ``anchor``: autograd warns of a constant."""
+    return value
+
+
+defvjp(
+    _tied,
+    lambda answer, value, anchor: lambda slope: slope,
+    lambda answer, value, anchor: lambda slope: vspace(anchor).zeros(),
+)
+
+
+def _gradient(function: Traceable, argument: Array | Sequence[Array]) -> Array:
+    with _TRACING:
+        return autograd.grad(lambda x: _tied(function(x) + 0.0, x))(argument)
+
+
+def _partials(function: Traceable, arrays: Sequence[Array]) -> Sequence[Array]:
+    if len(arrays) == 1:  # Tracing a tuple takes longer.
+        return [_gradient(function, arrays[0])]
+    return list(_gradient(lambda parts: function(*parts), arrays))
+
+
+def partial_gradients(function: Traceable, *arrays: Array) -> list[Array]:
+    """Return the gradient in each argument, real or complex, by autograd."""
+    return [np.conj(partial) for partial in _partials(function, arrays)]
+
+
+def partial_hessians(function: Traceable, *arrays: Array) -> list[Array]:
+    """Return a Hessian product; ``arrays`` are the arguments, then their velocities."""
+    count = len(arrays) // 2
+
+    def slope(*arguments: Array) -> float:
+        partials = _partials(function, arguments)
+        terms = [anp.sum(partials[i] * arrays[count + i]) for i in range(count)]
+        return anp.real(sum(terms[1:], terms[0]))
+
+    return partial_gradients(slope, *arrays[:count])
+
+
+def automatic_gradient(function: Traceable) -> Callable[[Array], Array]:
+    """Differentiate a function that is written with ``autograd.numpy``."""
+
+    def gradient(point: Array) -> Array:
+        try:
+            return _gradient(function, point)
+        except (TypeError, AttributeError, ValueError) as error:
+            raise TypeError(
+                "autograd cannot differentiate the regularizer's value; write it "
+                "with autograd.numpy, or give its Structure a gradient"
+            ) from error
+
+    return gradient
+
+
+def automatic_hessian(
+    function: Traceable, gradient: Callable[[Array], Array] | None
+) -> Callable[[Array, Array], Array]:
+    """Return Hessian products, from ``gradient`` if there is one."""
+
+    def hessian(point: Array, vector: Array) -> Array:
+        if gradient is not None:
+            return difference(lambda step: gradient(point + step), point, vector)
+        slope = automatic_gradient(function)
+        return automatic_gradient(lambda x: (slope(x) * vector).sum())(point)
+
+    return hessian
+
+
+def difference(
+    gradient_after: Callable[[Array], Array],
+    point: Array,
+    vector: Array,
+) -> Array:
+    """Differentiate a gradient along ``vector``, by central differences."""
+    length = norm(vector)
+    if length == 0:
+        return np.zeros_like(vector)
+    return central_difference(
+        lambda step: gradient_after(step * vector),
+        difference_step(EPSILON) * (norm(point) or length) / length,
+        lambda product: bool(np.isfinite(product).all()),
+    )
+
+
+def difference_step(precision: float) -> float:
+    """Return the relative step that balances rounding against truncation."""
+    return precision ** (1 / 3)
+
+
+def central_difference(
+    curve: Callable[[float], TangentVector],
+    step: float,
+    finite: Callable[[TangentVector], bool],
+) -> TangentVector:
+    """Differentiate a curve of vectors at 0, staying where it is finite."""
+    for retreat in RETREATS:
+        length = retreat * step
+        slope = (curve(length) - curve(-length)) / (2 * length)
+        if finite(slope):
+            break
+    return slope

@@ -1,0 +1,55 @@
+"""What an outer function may offer beyond its value and its derivatives."""
+
+import abc
+from collections.abc import Callable
+
+from pymanopt_prox._core.loss import Evaluation, Loss, Outer
+from pymanopt_prox._linalg.types import Array
+
+
+class Dual(abc.ABC):
+    """A convex function with a known conjugate, for duality gaps."""
+
+    @abc.abstractmethod
+    def dual_value(self, smooth: Evaluation, shrink: float) -> float:
+        """Return ``-h*(shrink * grad h)``, for a ``shrink`` in [0, 1]."""
+
+
+class Receding(abc.ABC):
+    """A sum over rows, some of whose losses can fall for ever."""
+
+    @abc.abstractmethod
+    def saturation(self, smooth: Evaluation) -> float:
+        """Return how near a row is to a limit that it can approach for ever."""
+
+    @abc.abstractmethod
+    def recedes(self, start: Evaluation, end: Evaluation) -> bool:
+        """Tell whether ``f`` falls for ever along the line through two points."""
+
+
+class Smoothable(abc.ABC):
+    """A function that rounds off a kink, over some ``width``."""
+
+    width: float
+
+    @abc.abstractmethod
+    def smoother(self, smooth: Evaluation) -> list[Outer]:
+        """Return the functions to pass through from this start, the first last."""
+
+
+class Opaque(abc.ABC):
+    """A function of the user's, whose properties have to be measured."""
+
+    @abc.abstractmethod
+    def precision(self, smooth: Evaluation[Array]) -> float:
+        """Return the epsilon of its arithmetic, with the value as a further clue."""
+
+    @abc.abstractmethod
+    def gradient_is_wrong(self, smooth: Evaluation[Array]) -> tuple[bool, int]:
+        """Tell whether the gradient contradicts the values, and how many it took."""
+
+    @abc.abstractmethod
+    def with_units(
+        self, smooth: Evaluation[Array], hessian: Callable[[Array], Array]
+    ) -> Loss[Array] | None:
+        """Return the loss with scales measured by ``hessian``, if its own are off."""

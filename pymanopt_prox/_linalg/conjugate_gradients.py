@@ -1,0 +1,61 @@
+"""Truncated conjugate gradients, for a Newton system."""
+
+import math
+from collections.abc import Callable
+
+from pymanopt_prox._linalg.types import Operator, TangentVector
+
+# Curvature this far below the largest one seen is rounding error.
+FLAT = 1e-15
+
+
+def conjugate_gradients(
+    inner: Callable[[TangentVector, TangentVector], float],
+    hessian: Operator,
+    precondition: Operator,
+    gradient: TangentVector,
+    forcing: float,
+    max_products: int,
+    min_curvature: float = 0.0,
+    flat: float = FLAT,
+) -> TangentVector:
+    """Solve ``hessian(d) = -gradient`` approximately, for a descent direction ``d``.
+
+    Args:
+        inner: The inner product.
+        hessian: The product with a symmetric matrix, which may be indefinite.
+        precondition: An approximate inverse of it, which is definite.
+        gradient: The right-hand side, but for its sign.
+        forcing: The residual to reach, relative to the gradient; both are
+            measured in the preconditioner's norm.
+        max_products: The most calls of ``hessian``.
+        min_curvature: Stop at a direction whose Rayleigh quotient is lower.
+        flat: Stop at a curvature of this share of the largest one seen.
+    """
+    residual = -gradient
+    search = precondition(residual)
+    size = inner(residual, search)
+    target = forcing**2 * size
+    direction, largest = None, 0.0
+    for _ in range(max_products):
+        product = hessian(search)
+        curvature = inner(search, product)
+        floor = flat * largest * size
+        if min_curvature:
+            floor = max(floor, min_curvature * inner(search, search))
+        if not floor < curvature < math.inf:
+            if direction is not None:
+                break
+            # The model has no minimiser along the gradient; the search finds a length.
+            return size / abs(curvature) * search if abs(curvature) > 0 else search
+        largest = max(largest, curvature / size)
+        length = size / curvature
+        step = length * search
+        direction = step if direction is None else direction + step
+        residual = residual - length * product
+        preconditioned = precondition(residual)
+        size, earlier = inner(residual, preconditioned), size
+        if not size > target:
+            break
+        search = preconditioned + size / earlier * search
+    return direction

@@ -1,0 +1,44 @@
+"""Sizes of arrays."""
+
+import numpy as np
+
+from pymanopt_prox._linalg.types import Array, Numbers
+
+EPSILON = float(np.finfo(float).eps)
+
+# Reductions over all entries, without the Python wrappers of the array methods:
+# those take longer than the work itself on the vectors of a small problem.
+total, largest = np.add.reduce, np.maximum.reduce
+every, some = np.logical_and.reduce, np.logical_or.reduce
+
+
+def inner(a: Array, b: Array) -> float:
+    """Return the Euclidean inner product."""
+    return float(a @ b if a.ndim == 1 else np.vdot(a, b))
+
+
+def norm(vector: Array, units: Numbers | None = None) -> float:
+    """Return the Euclidean norm of ``units * vector``."""
+    if units is not None:
+        vector = units * vector
+    squares = vector @ vector if vector.ndim == 1 else np.vdot(vector, vector)
+    return float(squares) ** 0.5
+
+
+def magnitude(vector: Numbers, units: Numbers | None = None) -> float:
+    """Return the largest entry of ``|units * vector|``."""
+    if units is not None:
+        vector = units * vector
+    return float(largest(np.abs(vector), None, initial=0.0))
+
+
+def root_mean_square(values: Numbers) -> float:
+    """Return one number that stands for all of these."""
+    if isinstance(values, np.ndarray):
+        return float(np.sqrt(np.mean(values**2))) if values.size else 1.0
+    return values
+
+
+def take(values: Numbers, indices: Array) -> Numbers:
+    """Return the numbers of the entries at these flat indices."""
+    return values.take(indices) if isinstance(values, np.ndarray) else values

@@ -1,0 +1,157 @@
+"""Opens the pickles of version 1, which hold private names and attributes.
+
+Importing this module answers to those names, and teaches each class whose attributes
+have changed to read its old ones. Later versions go through ``_core/stored.py``.
+"""
+
+import sys
+import types
+from collections.abc import Callable
+from typing import Any
+
+from pymanopt_prox._core.budget import Counts
+from pymanopt_prox._core.regularizer import Regularizer, Structure
+from pymanopt_prox._core.status import Status
+from pymanopt_prox._linalg.factored import Combination, FactoredMatrix, LowRank
+from pymanopt_prox._linalg.truncated_svd import TruncatedSvd
+from pymanopt_prox._structures.curved import CurvedSupport
+from pymanopt_prox._structures.groups import ActiveGroups
+from pymanopt_prox._structures.parabola import ParabolaSide
+from pymanopt_prox._structures.plateaus import Plateaus
+from pymanopt_prox._structures.rank import DenseRank, Rank
+from pymanopt_prox._structures.simplex_face import SimplexFace
+from pymanopt_prox._structures.support import Support
+from pymanopt_prox.losses._completion import MatrixCompletion
+from pymanopt_prox.losses._designs import MultiTask
+from pymanopt_prox.losses._linear import Regression
+from pymanopt_prox.manifolds._fixed_sum import FixedSum
+from pymanopt_prox.manifolds._flat import Flat
+from pymanopt_prox.problem import CompositeProblem
+from pymanopt_prox.regularizers._curved.constrained import Constrained
+from pymanopt_prox.regularizers._curved.sphere import SphereL0, UnitL1
+from pymanopt_prox.regularizers._curved.stiefel import StiefelL1, StiefelRows
+
+Old = dict[str, Any]
+
+# Attributes of public classes that no state of version 1 has.
+SINCE_VERSION_2 = {"outer", "_flat", "_pymanopt_prox_formula"}
+
+
+def _of_parabola() -> None:
+    """Stands for the three functions that the structures of ``AbsParabola`` held."""
+
+
+MOVED: dict[str, dict[str, object]] = {
+    "_objective": {"Counts": Counts},
+    "_status": {"Status": Status},
+    "manifolds._factored": {
+        "Combination": Combination,
+        "FactoredMatrix": FactoredMatrix,
+        "LowRank": LowRank,
+    },
+    "regularizers._base": {"Regularizer": Regularizer},
+    "regularizers._curved_base": {"CurvedSupport": CurvedSupport},
+    "regularizers._curved_sphere": {"SphereL0": SphereL0, "UnitL1": UnitL1},
+    "regularizers._curved_stiefel": {
+        "StiefelL1": StiefelL1,
+        "StiefelRows": StiefelRows,
+    },
+    "regularizers._group": {"ActiveGroups": ActiveGroups},
+    "regularizers._parabola": dict.fromkeys(
+        ("_value", "_gradient", "_hessian"), _of_parabola
+    ),
+    "regularizers._rank": {"DenseRank": DenseRank, "Rank": Rank},
+    "regularizers._simplex": {"SimplexFace": SimplexFace},
+    "regularizers._structure": {"Structure": Structure},
+    "regularizers._support": {"Support": Support},
+    "regularizers._total_variation": {"Pieces": Plateaus},
+    "regularizers._truncated_svd": {"TruncatedSvd": TruncatedSvd},
+}
+
+
+def _structure(item: Structure, old: Old) -> None:
+    value, gradient, hessian = map(old.pop, ("_value", "_gradient", "_hessian"))
+    if value is _of_parabola:
+        item.__class__ = ParabolaSide
+        ParabolaSide.__init__(item, float(gradient.args[0]))  # type: ignore[arg-type]
+    else:
+        manifold = old["manifold"]
+        Structure.__init__(item, manifold, value, gradient=gradient, hessian=hessian)
+
+
+def _design(old: Any) -> Any:
+    """Its own state has been read, but only by its attributes."""
+    if isinstance(old, MultiTask):
+        return MultiTask(_design(old._data), vars(old)["shape"][1])
+    arguments = (old.matrix, old.shape) if len(old.shape) > 1 else (old.matrix,)
+    return type(old)(*arguments)
+
+
+def _regression(item: Regression, old: Old) -> None:
+    fit = old.pop("fit")
+    width = [fit.delta] if hasattr(fit, "delta") else []
+    fit = type(fit)(fit.targets, fit.weights, old.pop("has_intercept"), *width)
+    super(Regression, item).__init__(_design(old.pop("design")), fit, old["scales"])
+
+
+def _completion(item: MatrixCompletion, old: Old) -> None:
+    del old["fit"], old["scales"]
+    MatrixCompletion.__init__(item, old.pop("design").entries.matrix())
+
+
+def _problem(item: CompositeProblem, old: Old) -> None:
+    del old["_term"], old["_loss"]
+    CompositeProblem.__init__(item, old["_smooth"], old["_regularizer"])
+
+
+def _built(arguments: Callable[[Old], tuple[object, ...]]) -> Callable[..., None]:
+    """Return the step for a private class, of whose state nothing else is kept."""
+
+    def upgrade(item: Any, old: Old) -> None:
+        item.__init__(*arguments(old))
+        old.clear()
+
+    return upgrade
+
+
+# For each class: an attribute by which to know version 1, and the step. That takes
+# from the old state what must not stay; the rest is kept, a user's additions too.
+STEPS: dict[type, tuple[str, Callable[..., None]]] = {
+    CompositeProblem: ("_term", _problem),
+    Regression: ("fit", _regression),
+    MatrixCompletion: ("fit", _completion),
+    Structure: ("_hessian", _structure),
+    Support: ("_term", _built(lambda old: (old["_term"], old["_point"]))),
+    CurvedSupport: ("_term", _built(lambda old: (old["_term"], old["_point"]))),
+    Rank: ("_factors", _built(lambda old: (old["_weight"], old["_factors"]))),
+    Plateaus: (
+        "starts",
+        _built(lambda old: (old["_term"].weight, old["starts"], old["_masses"])),
+    ),
+    Constrained: (
+        "term",
+        _built(lambda old: (old["term"], old["shape"], old["columns"])),
+    ),
+    Flat: ("_dimension", _built(lambda old: old["_shape"])),
+    FixedSum: ("_dimension", _built(lambda old: (*old["_shape"], old["_total"]))),
+}
+
+
+def _reader(marker: str, step: Callable[..., None]) -> Callable[[object, Old], None]:
+    def set_state(item: object, state: Old) -> None:
+        # Users' subclasses are pickled by their attributes in every version.
+        state = dict(state)
+        if marker in state and not state.keys() & SINCE_VERSION_2:
+            step(item, state)
+        vars(item).update(state)
+
+    return set_state
+
+
+for _name, _members in MOVED.items():
+    _name = f"pymanopt_prox.{_name}"
+    # Those modules that still exist have been imported above.
+    vars(sys.modules.setdefault(_name, types.ModuleType(_name))).update(_members)
+
+for _kind, (_marker, _step) in STEPS.items():
+    _kind.__setstate__ = _reader(_marker, _step)  # type: ignore[attr-defined]

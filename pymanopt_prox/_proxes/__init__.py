@@ -1,0 +1,1 @@
+"""The proximal operators that take an algorithm of their own."""

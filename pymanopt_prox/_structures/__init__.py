@@ -1,0 +1,1 @@
+"""What proximal steps find, each with its kinks and its preconditioner."""

@@ -1,0 +1,100 @@
+"""The test for data that a direction without penalty fits ever better."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pymanopt_prox._core.loss import Evaluation, Loss
+from pymanopt_prox._core.loss_abilities import Receding
+from pymanopt_prox._core.objective import Iterate
+from pymanopt_prox._linalg.conjugate_gradients import conjugate_gradients
+from pymanopt_prox._linalg.line_search import armijo_search
+from pymanopt_prox._linalg.norms import inner, magnitude
+from pymanopt_prox._linalg.types import Array
+
+# The term is asked about a point this many times farther out.
+FAR = 1e6
+# This many times farther out along a free direction, g is the same but for rounding.
+AHEAD, UNCHANGED = 1e3, 1e-9
+# No bound that a user means as one lies this many times farther out.
+BEYOND_BOUNDS = 1e100
+# Each Newton step along an endless direction adds about 1 to the margins, and the
+# rows that it does not concern settle to rounding error within this many.
+MAX_STEPS = 60
+MAX_PRODUCTS = 200
+# The relative accuracy of those steps, and of the values that judge them.
+ACCURACY = 1e-12
+# Newton steps that change no prediction by this much have found a minimiser.
+SETTLED = 0.01
+
+
+def separable(iterate: Iterate[Array], outer: Receding, step_size: float) -> bool:
+    """Tell whether ``f`` falls for ever along a direction that ``g`` ignores."""
+    point, term = iterate.point, iterate.objective.term
+    rounding = UNCHANGED * (abs(iterate.penalty) + abs(iterate.smooth.value))
+    for direction in _candidates(iterate, outer, step_size):
+        direction = magnitude(point) / magnitude(direction) * direction
+        if term.evaluate(point + AHEAD * direction) <= iterate.penalty + rounding and (
+            term.evaluate(point + BEYOND_BOUNDS * direction) < np.inf
+        ):
+            return True
+    return False
+
+
+def _candidates(
+    iterate: Iterate[Array], outer: Receding, step_size: float
+) -> Iterator[Array]:
+    """Yield directions along which ``f`` falls for ever, and which may be free."""
+    objective, point = iterate.objective, iterate.point
+    # A long proximal step from far out leaves only what is free of charge.
+    far = FAR * point
+    nudged, kept = (
+        objective.term.forward_backward(
+            far, np.zeros(point.shape), objective.steps(length * step_size)
+        )[0]
+        for length in (FAR, FAR**3)
+    )
+    free = np.flatnonzero((nudged == far) & (far != 0))
+    if free.size:
+        found = _endless_direction(objective.loss.on_entries(free), outer)
+        if found is not None:
+            direction = np.zeros(point.shape)
+            direction.reshape(-1)[free] = found
+            yield direction
+    if magnitude(kept) > magnitude(point):
+        found = _endless_direction(objective.loss.on_basis(kept.reshape(-1, 1)), outer)
+        if found is not None:
+            yield found[0] * kept
+
+
+def _endless_direction(loss: Loss[Array], outer: Receding) -> Array | None:
+    """Follow Newton's method from zero until it settles, or shows where it is going."""
+    origin = current = loss.at(loss.space.origin())
+    for _ in range(MAX_STEPS):
+        step = _newton_step(current)
+
+        def trial(
+            length: float, start: Evaluation = current, step: Array = step
+        ) -> tuple[Evaluation, float]:
+            end = loss.at(start.point + length * step)
+            return end, end.value
+
+        slope = inner(current.gradient, step)
+        end, _ = armijo_search(
+            trial, current.value, slope, ACCURACY * abs(current.value)
+        )
+        if end is None or magnitude(loss.design.apply(step)) < SETTLED:
+            return None
+        for start in (origin, current):
+            if outer.recedes(start, end):
+                return end.point - start.point
+        current = end
+    return None
+
+
+def _newton_step(at: Evaluation) -> Array:
+    inverse = 1 / np.asarray(at.loss.scales) ** 2
+    products = min(10 * inverse.size + 10, MAX_PRODUCTS)
+    return conjugate_gradients(
+        inner, at.hessian, inverse.__mul__, at.gradient, ACCURACY, products, flat=0.0
+    )

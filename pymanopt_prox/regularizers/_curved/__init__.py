@@ -1,0 +1,1 @@
+"""Terms together with the constraint of a curved manifold."""

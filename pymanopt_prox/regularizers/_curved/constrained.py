@@ -1,0 +1,124 @@
+"""A sparse term together with the constraint of a curved manifold."""
+
+import abc
+
+import numpy as np
+
+from pymanopt_prox._core.piece import Piece
+from pymanopt_prox._core.term import OnManifold, Term
+from pymanopt_prox._linalg.types import Array, Numbers, Operator, Shape
+from pymanopt_prox._structures.curved import CurvedSupport
+from pymanopt_prox.manifolds._on_support import (
+    ManifoldOnSupport,
+    ObliqueOnSupport,
+    StiefelOnSupport,
+)
+from pymanopt_prox.regularizers._weighted import Weighted
+
+# A start may be this far from the manifold: enough for single precision.
+_START_TOLERANCE = 1e-5
+
+
+class Constrained(Term[Array], OnManifold):
+    """``term`` plus the indicator of the user's manifold.
+
+    Points have the manifold's shape. The geometry sees each as a matrix whose columns
+    are constrained, so a point of a sphere is one column.
+
+    Args:
+        term: The user's regularizer.
+        shape: The shape of a point.
+        columns: The number of constrained columns.
+    """
+
+    geometry: type[ObliqueOnSupport | StiefelOnSupport]
+    constraint: str
+
+    def __init__(self, term: Weighted, shape: Shape, columns: int) -> None:
+        self.term, self.shape, self.columns = term, shape, columns
+        self._finite, self._holds = term.finite(), term.held is not None
+        self._weights = self._matrix_of_weights()
+        if self._holds and not self._has_room():
+            raise ValueError(
+                "weight is infinite on too many entries: no point that is zero there "
+                f"has {self.constraint}"
+            )
+        self.least_slope = self._unavoidable_weight()
+
+    def _matrix_of_weights(self) -> Array:
+        """Return the term's weights, with one row for each row of the matrix."""
+        return self.as_matrix(self.term.weight)
+
+    @property
+    def allowed(self) -> Array:
+        """Marks the entries of the matrix that no infinite weight holds at zero."""
+        held = self.term.held
+        return ~self.as_matrix(np.False_ if held is None else held)
+
+    @abc.abstractmethod
+    def _has_room(self) -> bool:
+        """Tell whether some point of the manifold is zero in the held entries."""
+
+    @abc.abstractmethod
+    def _with_held_zeros(self, point: Array) -> Array:
+        """Return such a point, near ``point`` if there is one."""
+
+    def _unavoidable_weight(self) -> float:
+        """Return a weight that every point pays: each column keeps an entry."""
+        return float(self._weights.min(axis=0).max())
+
+    def as_matrix(self, array: Numbers | np.bool_) -> Array:
+        """Reshape a point, or a parameter that broadcasts to one."""
+        if not (isinstance(array, np.ndarray) and array.shape == self.shape):
+            array = np.broadcast_to(array, self.shape)
+        return array.reshape(-1, self.columns)
+
+    @abc.abstractmethod
+    def restore(self, point: Array) -> Array | None:
+        """Return a nearby point of the manifold that keeps the zeros, if found."""
+
+    def manifold_at(self, point: Array) -> ManifoldOnSupport:
+        support = self.as_matrix(self.free(point))
+        return self.geometry(support, self.as_matrix(point)[support])
+
+    def free(self, point: Array) -> Array:
+        return self._finite.free(point)
+
+    def settle(self, point: Array, trial: Array) -> Array | None:
+        return self.restore(self._finite.clip(point, trial))
+
+    def derivatives(self, point: Array) -> tuple[Numbers, Operator | None]:
+        return self._finite.slope(point), None
+
+    def evaluate(self, point: Array) -> float:
+        return self.term.evaluate(point)
+
+    def piece_at(self, point: Array) -> Piece:
+        return CurvedSupport(self, point)
+
+    def initial_point(self, point: Array | None) -> Array:
+        if point is None:
+            return self.generic_point()
+        # This removes the rounding errors of a start, and keeps its zeros.
+        restored = self.restore(point)
+        if restored is None or np.abs(restored - point).max() > _START_TOLERANCE:
+            raise ValueError(
+                f"initial_point is not on the manifold: it must have {self.constraint}"
+            )
+        if self._holds and self.as_matrix(restored)[~self.allowed].any():
+            return self._with_held_zeros(restored)
+        return restored
+
+    def generic_point(self) -> Array:
+        """Return the default start: always the same, and without symmetries.
+
+        Coordinate vectors and constant ones are often stationary.
+        """
+        if self._holds:
+            return self._with_held_zeros(self._noise())
+        point = self.restore(self._noise())
+        assert point is not None  # A dense matrix has no zeros to keep.
+        return point
+
+    def _noise(self) -> Array:
+        return np.random.default_rng(0).normal(size=self.shape)

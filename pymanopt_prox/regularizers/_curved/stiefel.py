@@ -1,0 +1,185 @@
+"""Sparse terms on the Stiefel manifold, whose proximal step is that of ManPG."""
+
+import abc
+
+import numpy as np
+
+from pymanopt_prox._core.piece import Piece
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._core.term import Iterative
+from pymanopt_prox._linalg.norms import norm, take
+from pymanopt_prox._linalg.types import Array, Numbers, Operator, Shape
+from pymanopt_prox._proxes.tangent import (
+    EntryShrinkage,
+    RowShrinkage,
+    Shrinkage,
+    tangent_prox,
+)
+from pymanopt_prox.manifolds._on_support import StiefelOnSupport
+from pymanopt_prox.manifolds._orthonormality import orthonormalize, pairs, polar_factor
+from pymanopt_prox.manifolds._pattern import approach, coordinate_columns
+from pymanopt_prox.regularizers._curved.constrained import Constrained
+from pymanopt_prox.regularizers._group import GroupL1
+from pymanopt_prox.regularizers._weighted import Weighted
+
+# The multiplier's Newton system is dense, of order p (p + 1) / 2: 200 MB at most.
+MAX_COLUMNS = 100
+# Orthogonality can force an entry to zero, which Newton steps only approach.
+_NEGLIGIBLE = 1e-14
+# The multiplier cancels the threshold, at the cost of this factor in accuracy.
+_MAX_THRESHOLD = 100.0
+
+
+class Orthonormal(Constrained, Iterative[Array]):
+    """A sum of norms on matrices with orthonormal columns.
+
+    The prox has no closed form. The step solves its subproblem in the tangent space,
+    and then returns to the manifold within the support that it found.
+    """
+
+    geometry = StiefelOnSupport
+    constraint = "orthonormal columns"
+    descends = False
+
+    def __init__(self, term: Weighted, shape: Shape, columns: int) -> None:
+        super().__init__(term, shape, columns)
+        if columns > MAX_COLUMNS:
+            raise ValueError(
+                f"smooth is on a Stiefel manifold of {columns} columns, but at most "
+                f"{MAX_COLUMNS} are supported: each step factors a dense matrix of "
+                f"order {columns * (columns + 1) // 2}"
+            )
+        if self.least_slope:
+            self.max_step_size = _MAX_THRESHOLD / self.least_slope
+        self._multiplier: Array | None = None
+        self._solved = True
+
+    def _unavoidable_weight(self) -> float:
+        # Orthonormal columns also need as many rows as there are of them.
+        by_row = np.sort(self._weights.min(axis=1))[self.columns - 1]
+        return max(super()._unavoidable_weight(), float(by_row))
+
+    @abc.abstractmethod
+    def _shrinkage(self, steps: Numbers) -> Shrinkage:
+        """Return the term's own proximal operator."""
+
+    def _has_room(self) -> bool:
+        return coordinate_columns(self.allowed) is not None
+
+    def _with_held_zeros(self, point: Array) -> Array:
+        allowed = self.allowed
+        restored = self.restore(point * allowed)
+        if restored is not None and not restored[~allowed].any():
+            return restored
+        start = coordinate_columns(allowed)
+        assert start is not None  # The constructor has checked it.
+        # A generic point comes first, since coordinate vectors block each other.
+        return approach(approach(start, self._noise(), allowed), point, allowed)
+
+    def start(self) -> "Orthonormal":
+        return type(self)(self.term, self.shape, self.columns)
+
+    def restore(self, point: Array) -> Array | None:
+        return self._prune(orthonormalize(point, self.free(point)))
+
+    def _prune(self, point: Array | None) -> Array | None:
+        return None if point is None else point * (np.abs(point) > _NEGLIGIBLE) + 0.0
+
+    def forward_backward(
+        self, point: Array, gradient: Array, steps: Numbers
+    ) -> tuple[Array, Piece]:
+        if self._multiplier is None:
+            # At a stationary point, X^T times a subgradient is the multiplier.
+            product = point.T @ self.derivatives(point)[0]
+            self._multiplier = ((product + product.T) / 2)[pairs(self.columns)]
+        shrunk, multiplier, self._solved = tangent_prox(
+            point,
+            point - steps * gradient,
+            self._shrinkage(steps),
+            steps * self._multiplier,
+        )
+        self._multiplier = multiplier / steps if self._solved else None
+        result = self._retract(point, shrunk)
+        return result, self.piece_at(result)
+
+    def _retract(self, point: Array, shrunk: Array) -> Array:
+        """Return from the tangent space, with the zeros of ``shrunk`` if possible.
+
+        The return must be short beside the step, or it would spoil the descent and
+        the measure of stationarity. Within a support it is not when, say, the tails
+        of two columns begin to overlap. Then zeros are filled in, with entries of the
+        order of the step squared: first where that is cheapest, and else everywhere.
+        """
+        step = norm(shrunk - point)
+        longest = step * (0.25 + step) + _NEGLIGIBLE
+        support = self.free(shrunk)
+        for _ in range(2):
+            result = self._prune(orthonormalize(shrunk, support))
+            if result is not None and norm(result - shrunk) <= longest:
+                return result
+            # An entry beside the largest one of another column does most for their
+            # inner product.
+            overlaps = np.abs(shrunk).T @ np.abs(shrunk) > 0
+            np.logical_or.at(support, np.abs(shrunk).argmax(axis=0), overlaps)
+            if self._holds:
+                support &= self.allowed
+        if self._holds:
+            return self._retract_holding(point, shrunk, longest)
+        result = self._prune(polar_factor(shrunk))
+        # Only an unsolved subproblem can leave too few rows.
+        return point if result is None else result
+
+    def _retract_holding(self, point: Array, shrunk: Array, longest: float) -> Array:
+        """Return by filling in any zero but the held ones."""
+        result = self._prune(orthonormalize(shrunk, self.allowed))
+        if result is None or result[~self.allowed].any():
+            result = approach(point, shrunk, self.allowed)
+        # The held zeros can block a tangent step, so a short move proves nothing.
+        self._solved = self._solved and norm(result - shrunk) <= longest
+        return result
+
+    def certify(self, point: Array, gradient: Array, steps: Numbers) -> bool:
+        return self._solved
+
+
+@stored("StiefelL1")
+class StiefelL1(Orthonormal):
+    """``L1``, with one weight or one for each entry."""
+
+    def _shrinkage(self, steps: Numbers) -> Shrinkage:
+        return EntryShrinkage(steps * self.term.weight)
+
+    def settle(self, point: Array, trial: Array) -> Array | None:
+        # The return to the manifold can itself take small entries across zero.
+        clipped = self._finite.clip(point, trial)
+        signs = self._finite.slope(point) if self._weights.any() else None
+        return self._prune(orthonormalize(clipped, self.free(clipped), signs))
+
+
+@stored("StiefelRows")
+class StiefelRows(Orthonormal):
+    """``GroupL1`` with one group for each row: all columns share their support."""
+
+    term: GroupL1
+
+    def _matrix_of_weights(self) -> Array:
+        weight = take(self.term.weight, self.as_matrix(self.term.groups)[:, 0])
+        return np.broadcast_to(weight, self.shape[:1])[:, None]
+
+    def _shrinkage(self, steps: Numbers) -> Shrinkage:
+        return RowShrinkage(steps * self._weights)
+
+    def derivatives(self, point: Array) -> tuple[Array, Operator]:
+        # A row of length r and direction u has the Hessian weight (I - u u^T) / r.
+        lengths = np.linalg.norm(point, axis=1, keepdims=True)
+        lengths[lengths == 0] = 1.0
+        weights = self._weights
+        if self._holds:
+            weights = np.where(np.isinf(weights), 0.0, weights)
+        directions, stiffness = point / lengths, weights / lengths
+
+        def hessian(vector: Array) -> Array:
+            along = np.einsum("ij,ij->i", directions, vector)[:, None]
+            return stiffness * (vector - along * directions)
+
+        return weights * directions, hessian

@@ -1,0 +1,49 @@
+"""A user's regularizer as a term."""
+
+from collections.abc import Callable
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_prox._core.piece import Piece
+from pymanopt_prox._core.regularizer import Regularizer, Structure
+from pymanopt_prox._core.term import Term
+from pymanopt_prox._linalg.types import Array, ManifoldPoint, Numbers
+from pymanopt_prox._structures.formula import OwnPiece
+
+
+class OwnTerm(Term[Array]):
+    """Calls ``value`` and ``prox``, and checks what they return."""
+
+    def __init__(self, regularizer: Regularizer) -> None:
+        self._regularizer, self._name = regularizer, type(regularizer).__name__
+        self.max_step_size = regularizer.max_step_size
+
+    def evaluate(self, point: Array) -> float:
+        return float(self._regularizer.value(point))
+
+    def forward_backward(
+        self, point: Array, gradient: Array, steps: Numbers
+    ) -> tuple[Array, Piece | None]:
+        output = self._regularizer.prox(point - steps * gradient, float(steps))
+        result, found = output if isinstance(output, tuple) else (output, None)
+        if isinstance(found, Manifold):
+            found = Structure(found, self._regularizer.value)
+        if not isinstance(found, Structure | None) or np.shape(result) != point.shape:
+            raise ValueError(
+                f"{self._name}.prox must return an array of shape {point.shape}, alone "
+                "or with a Structure or a Pymanopt manifold"
+            )
+        # A copy, since the user's function may reuse its buffer.
+        result = np.array(result, dtype=float, order="C")
+        if found is None or isinstance(found, Piece):
+            return result, found
+
+        def subgradient() -> Array:
+            return (point - result) / steps - gradient
+
+        return result, OwnPiece(self, self._name, found, result, subgradient)
+
+    def penalty_on(self, piece: Piece) -> Callable[[ManifoldPoint], float]:
+        """Judge by the real value: a piece's formula holds only near its point."""
+        return lambda coordinates: self.evaluate(piece.embed(coordinates))
