@@ -194,6 +194,8 @@ class SecondOpinion:
                 return (
                     moved if moved.cost < iterate.cost and moved.is_usable() else None
                 )
+            if np.min(objective.steps(step_size)) >= objective.max_step:
+                break
             step_size *= LOOK_GROWTH
         return None
 
