@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pymanopt_prox._core.budget import Counts
+from pymanopt_prox._core.loss import Outer
 from pymanopt_prox._core.regularizer import Regularizer, Structure
 from pymanopt_prox._core.status import Status
 from pymanopt_prox._linalg.factored import Combination, FactoredMatrix, LowRank
@@ -26,15 +27,12 @@ from pymanopt_prox.losses._designs import MultiTask
 from pymanopt_prox.losses._linear import Regression
 from pymanopt_prox.manifolds._fixed_sum import FixedSum
 from pymanopt_prox.manifolds._flat import Flat
-from pymanopt_prox.problem import CompositeProblem
+from pymanopt_prox.optimizers._adapters import FirstOrder, TrustRegion
 from pymanopt_prox.regularizers._curved.constrained import Constrained
 from pymanopt_prox.regularizers._curved.sphere import SphereL0, UnitL1
 from pymanopt_prox.regularizers._curved.stiefel import StiefelL1, StiefelRows
 
 Old = dict[str, Any]
-
-# Attributes of public classes that no state of version 1 has.
-SINCE_VERSION_2 = {"outer", "_flat", "_pymanopt_prox_formula"}
 
 
 def _of_parabola() -> None:
@@ -49,6 +47,7 @@ MOVED: dict[str, dict[str, object]] = {
         "FactoredMatrix": FactoredMatrix,
         "LowRank": LowRank,
     },
+    "optimizers._acceleration": {"FirstOrder": FirstOrder, "TrustRegion": TrustRegion},
     "regularizers._base": {"Regularizer": Regularizer},
     "regularizers._curved_base": {"CurvedSupport": CurvedSupport},
     "regularizers._curved_sphere": {"SphereL0": SphereL0, "UnitL1": UnitL1},
@@ -99,11 +98,6 @@ def _completion(item: MatrixCompletion, old: Old) -> None:
     MatrixCompletion.__init__(item, old.pop("design").entries.matrix())
 
 
-def _problem(item: CompositeProblem, old: Old) -> None:
-    del old["_term"], old["_loss"]
-    CompositeProblem.__init__(item, old["_smooth"], old["_regularizer"])
-
-
 def _built(arguments: Callable[[Old], tuple[object, ...]]) -> Callable[..., None]:
     """Return the step for a private class, of whose state nothing else is kept."""
 
@@ -117,7 +111,6 @@ def _built(arguments: Callable[[Old], tuple[object, ...]]) -> Callable[..., None
 # For each class: an attribute by which to know version 1, and the step. That takes
 # from the old state what must not stay; the rest is kept, a user's additions too.
 STEPS: dict[type, tuple[str, Callable[..., None]]] = {
-    CompositeProblem: ("_term", _problem),
     Regression: ("fit", _regression),
     MatrixCompletion: ("fit", _completion),
     Structure: ("_hessian", _structure),
@@ -137,13 +130,20 @@ STEPS: dict[type, tuple[str, Callable[..., None]]] = {
 }
 
 
-def _reader(marker: str, step: Callable[..., None]) -> Callable[[object, Old], None]:
-    def set_state(item: object, state: Old) -> None:
-        # Users' subclasses are pickled by their attributes in every version.
-        state = dict(state)
-        if marker in state and not state.keys() & SINCE_VERSION_2:
-            step(item, state)
-        vars(item).update(state)
+def _reader(marker: str, step: Callable[..., None]) -> Callable[..., None]:
+    def set_state(item: object, state: Old | tuple[Old | None, Old]) -> None:
+        attributes, slots = state if isinstance(state, tuple) else (state, {})
+        attributes = dict(attributes or {})
+        # Later versions also come here: with a user's additions to an item that is
+        # built, and with all the attributes of a user's subclass.
+        later = vars(item) or isinstance(attributes.get("outer"), Outer)
+        if marker in attributes and not (
+            later or "_pymanopt_prox_formula" in attributes
+        ):
+            step(item, attributes)
+        vars(item).update(attributes)
+        for name, value in slots.items():
+            setattr(item, name, value)
 
     return set_state
 

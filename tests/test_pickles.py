@@ -16,6 +16,7 @@ from pymanopt.manifolds import Euclidean
 
 import pymanopt_prox
 from pymanopt_prox import CompositeProblem, regularizers
+from pymanopt_prox._core.stored import stored as stored_as
 from pymanopt_prox.losses import LeastSquares
 from pymanopt_prox.optimizers import Status
 from pymanopt_prox.regularizers import L1, Structure
@@ -125,4 +126,21 @@ def test_data_that_stay_elsewhere(duplicate):
 
 def test_a_later_version_says_so():
     with pytest.raises(ValueError, match="later pymanopt-prox; upgrade"):
-        pymanopt_prox.restore("L1", 1000, {}, {})
+        pymanopt_prox.restore("L1", 1000, {})
+
+
+@pytest.mark.parametrize("duplicate", [again, copy.deepcopy])
+def test_what_a_user_has_set_stays(duplicate):
+    problem = CompositeProblem(LeastSquares(make.A, make.b), L1(1.0))
+    result = make.OPTIMIZER.run(problem)
+    problem.regularizer.max_step_size, problem.regularizer.owner = 1e-3, problem
+    result.problem, problem.best, result._tag = problem, result, "mine"
+    found = duplicate(result)
+    assert found._tag == "mine" and found.problem.best is found
+    assert found.problem.regularizer.max_step_size == 1e-3
+    assert found.problem.cost(found.point) == pytest.approx(result.cost)
+
+
+def test_two_classes_cannot_share_a_name():
+    with pytest.raises(ValueError, match="another class is stored as L1"):
+        stored_as("L1")(Mine)

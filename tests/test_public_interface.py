@@ -15,7 +15,10 @@ LIMITS = "max_cost_evaluations=inf, verbosity=2, log_verbosity=0"
 PLOT = "names=None, ax=None"
 # None stands for a class that users receive and never construct.
 EXPORTS = {
-    "": {"CompositeProblem": "smooth, regularizer"},
+    "": {
+        "CompositeProblem": "smooth, regularizer",
+        "solve": "problem, initial_point=None, **options",
+    },
     "losses": {
         "Huber": f"A, b, delta, {LINEAR}",
         "LeastSquares": f"A, b, {LINEAR}",
@@ -27,6 +30,7 @@ EXPORTS = {
     "optimizers": {
         "AcceleratedProximalGradient": "*, restart=True, **options",
         "AlternatingNewton": "acceleration=None, *, textbook=False, **options",
+        "AugmentedLagrangian": "acceleration=None, *, textbook=False, **options",
         "Newton": "*, max_inner_iterations=None, callback=None, max_time=1000, "
         f"max_iterations=1000, min_gradient_norm=1e-06, min_step_size=0.0, {LIMITS}",
         "NewtonCG": "theta=0.5, max_inner_iterations=None, **options",
@@ -38,6 +42,8 @@ EXPORTS = {
     },
     "regularizers": {
         "AbsParabola": "",
+        "Blocks": "terms",
+        "Composed": "term, function, offset=None",
         "Box": "lower, upper",
         "ElasticNet": "l1, l2",
         "GroupL1": "weight, groups",
@@ -50,7 +56,7 @@ EXPORTS = {
         "SCAD": "weight, gamma",
         "Simplex": "total=1.0",
         "Structure": "manifold, value, *, gradient=None, hessian=None",
-        "TotalVariation": "weight",
+        "TotalVariation": "weight, isotropic=False",
     },
     "tools": {
         "Comparison": None,
@@ -88,7 +94,7 @@ METHODS = {
     "tools.Comparison.to_csv": "path=None",
 }
 LAYERS = ["_linalg", "_core", "manifolds", "_proxes", "_structures", "regularizers"]
-LAYERS += ["losses", "problem", "optimizers", "tools"]
+LAYERS += ["losses", "_forms", "problem", "optimizers", "tools"]
 
 
 def module(name):
@@ -122,7 +128,7 @@ def test_fields_and_statuses():
     shared = {"point", "cost", "residual", "gradient_norm", "counts", "step_size"}
     assert set(Result.__dataclass_fields__) >= shared | {
         *("converged", "status", "structure", "iterations", "stopping_criterion"),
-        *("time", "log", "cost_evaluations"),
+        *("time", "log", "cost_evaluations", "proximal_point", "multiplier"),
     }
     assert set(State.__dataclass_fields__) >= shared | {
         *("iteration", "step_length", "radius")
@@ -131,6 +137,7 @@ def test_fields_and_statuses():
         *("CONVERGED", "MAX_ITERATIONS", "MAX_TIME", "MAX_COST_EVALUATIONS"),
         *("MIN_STEP_SIZE", "CALLBACK", "INTERRUPTED", "STALLED", "NOT_FINITE"),
         *("UNBOUNDED", "WRONG_GRADIENT", "STEP_TOO_LONG", "SEPARABLE"),
+        *("INFEASIBLE", "BOUNDARY"),
     }
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import autograd
-import autograd.numpy as anp
 import numpy as np
 from autograd.extend import defvjp, primitive, vspace
 
@@ -47,21 +46,29 @@ def _partials(function: Traceable, arrays: Sequence[Array]) -> Sequence[Array]:
     return list(_gradient(lambda parts: function(*parts), arrays))
 
 
+def linearised(function: Traceable, argument: Any) -> tuple[Any, Traceable]:
+    """Return a value, and the adjoint of the derivative, which needs no new trace."""
+    with _TRACING:
+        adjoint, value = autograd.make_vjp(lambda x: _tied(function(x), x))(argument)
+    return value, adjoint
+
+
 def partial_gradients(function: Traceable, *arrays: Array) -> list[Array]:
     """Return the gradient in each argument, real or complex, by autograd."""
     return [np.conj(partial) for partial in _partials(function, arrays)]
 
 
-def partial_hessians(function: Traceable, *arrays: Array) -> list[Array]:
-    """Return a Hessian product; ``arrays`` are the arguments, then their velocities."""
-    count = len(arrays) // 2
+def hessian_at(function: Traceable, *arrays: Array) -> Callable[..., list[Array]]:
+    """Return the Hessian product as a function of the velocities, from one trace."""
+    if len(arrays) == 1:
+        _, single = linearised(lambda x: _gradient(function, x), arrays[0])
+        return lambda velocity: [np.conj(single(velocity))]
 
-    def slope(*arguments: Array) -> float:
-        partials = _partials(function, arguments)
-        terms = [anp.sum(partials[i] * arrays[count + i]) for i in range(count)]
-        return anp.real(sum(terms[1:], terms[0]))
+    def gradients(parts: Sequence[Array]) -> Sequence[Array]:
+        return _gradient(lambda parts: function(*parts), parts)  # type: ignore[return-value]
 
-    return partial_gradients(slope, *arrays[:count])
+    _, several = linearised(gradients, arrays)
+    return lambda *velocities: [np.conj(part) for part in several(velocities)]
 
 
 def automatic_gradient(function: Traceable) -> Callable[[Array], Array]:

@@ -22,6 +22,8 @@ class Counts:
             as a preconditioner is not among them.
         smooth_evaluations: Values of ``f``.
         regularizer_evaluations: Values of ``g``.
+        preconditioner_products: Hessian products that form or test a preconditioner,
+            or measure units.
     """
 
     proximal_steps: int = 0
@@ -29,6 +31,7 @@ class Counts:
     hessian_products: int = 0
     smooth_evaluations: int = 0
     regularizer_evaluations: int = 0
+    preconditioner_products: int = 0
 
 
 class Budget:

@@ -51,6 +51,10 @@ class Design(abc.ABC, Generic[Point]):
         """Return the diagonal of :meth:`gram`, if the mean weight is a poor guide."""
         return None
 
+    def entries_read(self) -> Array | None:
+        """Return where the entries go, if ``A`` only puts them into a larger array."""
+        return None
+
     def pattern(self) -> Point | None:
         """Return ones at the entries that ``A`` reads, if it does nothing else."""
         return None
@@ -75,6 +79,9 @@ class Selection(Design[Array]):
 
     def columns(self, indices: Array) -> Design[Array]:
         return self._parent.columns(self._indices[indices])
+
+    def entries_read(self) -> Array | None:
+        return self._indices if isinstance(self._parent, Identity) else None
 
     def gram_time(self) -> float:
         return self._parent.gram_time()
@@ -102,3 +109,19 @@ class InBasis(Design[Array]):
 
     def adjoint(self, vector: Array) -> Array:
         return self._transpose @ self._parent.adjoint(vector).reshape(-1)
+
+
+class Identity(Design[Point]):
+    """The design of a function that takes the points themselves."""
+
+    def __init__(self, space: Space[Point]) -> None:
+        self.space = space
+
+    def apply(self, point: Point) -> Array:
+        return point  # type: ignore[return-value]
+
+    def adjoint(self, vector: Array) -> Point:
+        return vector  # type: ignore[return-value]
+
+    def entries_read(self) -> Array:
+        return np.arange(math.prod(self.space.shape))

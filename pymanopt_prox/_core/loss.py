@@ -64,6 +64,13 @@ class Loss(Generic[Point]):
             self, point, argument, outer.value(argument) if valued else None
         )
 
+    def plain(self) -> "Loss[Point]":
+        """Return the loss without what a user's subclass has added to it."""
+        return Loss(self.design, self.outer, self.scales)
+
+    def with_outer(self, outer: "Outer") -> "Loss[Point]":
+        return Loss(self.design, outer, self.scales, self.offset)
+
     def on_entries(
         self: "Loss[Array]", indices: Array, rest: Array | None = None
     ) -> "Loss[Array]":

@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Callable
 
+from pymanopt_prox._core.budget import Budget
 from pymanopt_prox._core.loss import Evaluation, Loss, Outer
 from pymanopt_prox._linalg.types import Array
 
@@ -49,7 +50,23 @@ class Opaque(abc.ABC):
         """Tell whether the gradient contradicts the values, and how many it took."""
 
     @abc.abstractmethod
-    def with_units(
-        self, smooth: Evaluation[Array], hessian: Callable[[Array], Array]
-    ) -> Loss[Array] | None:
-        """Return the loss with scales measured by ``hessian``, if its own are off."""
+    def start(self, budget: Budget) -> Outer:
+        """Return the function for one run, which keeps and counts what it measures."""
+
+    @abc.abstractmethod
+    def with_units(self, smooth: Evaluation[Array]) -> Loss[Array] | None:
+        """Return the loss with measured scales, if its own are off."""
+
+    @abc.abstractmethod
+    def inverse(self, smooth: Evaluation[Array]) -> Callable[[Array], Array] | None:
+        """Return an approximate inverse of the Hessian of ``f``, if one is on offer."""
+
+    @abc.abstractmethod
+    def hessian_matrix(self, smooth: Evaluation[Array]) -> Array | None:
+        """Return a matrix near that Hessian, if the products that it takes will pay."""
+
+
+def started(loss: Loss, budget: Budget) -> Loss:
+    """Return a loss for one run."""
+    outer = loss.outer
+    return loss.with_outer(outer.start(budget)) if isinstance(outer, Opaque) else loss

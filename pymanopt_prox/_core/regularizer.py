@@ -2,8 +2,8 @@
 
 import abc
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, NoReturn
 
 from pymanopt.manifolds.manifold import Manifold
 
@@ -31,8 +31,29 @@ class Regularizer(abc.ABC):
         Returns:
             The minimiser and the :class:`Structure` that it lies on. A plain
             Pymanopt manifold stands for ``Structure(manifold, self.value)``.
-            The minimiser alone is enough for the first-order optimizers.
+            The minimiser alone is enough for all but ``AlternatingNewton``.
         """
+
+    def __add__(self, other: "Regularizer") -> "Regularizer":
+        return Sum([self, other]) if isinstance(other, Regularizer) else NotImplemented
+
+    def __radd__(self, other: int) -> "Regularizer":
+        return self if other == 0 else NotImplemented  # so that ``sum`` works
+
+
+@stored("Sum")
+class Sum(Regularizer):
+    """What ``a + b`` returns; ``terms`` are in the order written."""
+
+    def __init__(self, terms: Sequence[Regularizer]) -> None:
+        nested = (term.terms if isinstance(term, Sum) else [term] for term in terms)
+        self.terms: list[Regularizer] = [term for part in nested for term in part]
+
+    def value(self, point: Any) -> float:
+        return sum(term.value(point) for term in self.terms)
+
+    def prox(self, point: Any, step_size: float) -> NoReturn:
+        raise TypeError("a sum has no cheap prox; AugmentedLagrangian needs none")
 
 
 @stored("Formula")

@@ -1,9 +1,11 @@
 """A restriction as a ``pymanopt.Problem``."""
 
+import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 import pymanopt
@@ -11,6 +13,7 @@ from pymanopt.autodiff import Function
 from pymanopt.autodiff.backends._numpy import NumPyBackend
 from pymanopt.manifolds.manifold import Manifold
 
+from pymanopt_prox._core.layout import assemble, leaves
 from pymanopt_prox._core.objective import Iterate
 from pymanopt_prox._core.piece import NewtonSystem
 from pymanopt_prox._core.restriction import Restriction
@@ -56,7 +59,11 @@ class RestrictedFunctions:
         system: NewtonSystem | None = None,
     ) -> None:
         self._restriction, self._system = restriction, system
-        self._count = restriction.manifold.num_values
+        self._count, layout = (
+            restriction.manifold.num_values,
+            restriction.manifold.point_layout,
+        )
+        self._layout = () if layout == self._count else layout  # that of a product
         self._recent: list[tuple[list[bytes], _Known]] = []
         self._start = start and _Known(start, system)
         self._start_arrays = self._arrays(start.point) if start else ()
@@ -67,13 +74,27 @@ class RestrictedFunctions:
         preconditioner: Callable[..., TangentVector] | None = None,
     ) -> pymanopt.Problem:
         """Build the problem; the arguments stand in for its own."""
-        return pymanopt.Problem(
+        problem = pymanopt.Problem(
             manifold or self._restriction.manifold,
             _Plain(self._cost),
             riemannian_gradient=_Plain(self._gradient),
             riemannian_hessian=_Plain(self._hessian),
             preconditioner=preconditioner or self._precondition,
         )
+        if self._layout:
+            # On a product Pymanopt returns lists, which its optimizers cannot add.
+            problem._riemannian_gradient = self._vectors(problem._riemannian_gradient)
+            problem._riemannian_hessian = self._vectors(problem._riemannian_hessian)
+        return problem
+
+    def _vectors(self, function: Callable[..., list[Array]]) -> Callable[..., object]:
+        @functools.wraps(function)
+        def typed(point: ManifoldPoint, *vectors: TangentVector) -> TangentVector:
+            parts = [_plain(self._layout, leaves(x)) for x in (point, *vectors)]
+            zero = self._restriction.manifold.zero_vector(point)
+            return assemble(zero, leaves(function(*parts)))
+
+        return typed
 
     def at(self, point: ManifoldPoint) -> Iterate:
         """Return ``F`` at a point, which the problem may have evaluated already."""
@@ -85,13 +106,15 @@ class RestrictedFunctions:
         return math.inf if math.isnan(cost) else cost
 
     def _gradient(self, *arrays: Array) -> TangentVector:
-        return self._system_at(arrays).gradient
+        gradient = self._system_at(arrays).gradient
+        return leaves(gradient) if self._layout else gradient
 
     def _hessian(self, *arrays: Array) -> TangentVector:
         system, count = self._system_at(arrays), self._count
-        return system.apply(
-            arrays[1] if count == 1 else type(system.gradient)(*arrays[count:])
-        )
+        if count == 1 and not self._layout:
+            return system.apply(arrays[1])
+        product = system.apply(assemble(system.gradient, arrays[count:]))
+        return leaves(product) if self._layout else product
 
     def _precondition(
         self, point: ManifoldPoint, vector: TangentVector
@@ -100,7 +123,7 @@ class RestrictedFunctions:
         return solve(vector) if solve else vector
 
     def _arrays(self, point: ManifoldPoint) -> tuple[Array, ...]:
-        return (point,) if self._count == 1 else tuple(point)
+        return (point,) if type(point) is np.ndarray else tuple(leaves(point))
 
     def _system_at(self, arrays: tuple[Array, ...]) -> NewtonSystem:
         known = self._find(arrays)
@@ -117,9 +140,18 @@ class RestrictedFunctions:
         # Copies, since the caller may overwrite its arrays before it asks again.
         own = tuple(map(np.array, arrays[: self._count]))
         key = [array.tobytes() for array in own]
+        if self._start and key == [array.tobytes() for array in self._start_arrays]:
+            return self._start
         for other, known in self._recent:
             if other == key:
                 return known
-        known = _Known(self._restriction.at(own[0] if self._count == 1 else own))
+        point = own[0] if self._count == 1 else own
+        known = _Known(self._restriction.at(_plain(self._layout, own) or point))
         self._recent = [(key, known), *self._recent[: REMEMBERED - 1]]
         return known
+
+
+def _plain(layout: Sequence[int], arrays: Sequence[Array]) -> list[ManifoldPoint]:
+    """Group the arrays of a product by its factors."""
+    rest = iter(arrays)
+    return [next(rest) if n == 1 else tuple(islice(rest, n)) for n in layout]

@@ -10,7 +10,7 @@ from pymanopt_prox._core.validation import real_array
 from pymanopt_prox._linalg import norms
 from pymanopt_prox._linalg.decompositions import dense_svd, product_svd
 from pymanopt_prox._linalg.factored import Combination, FactoredMatrix, LowRank
-from pymanopt_prox._linalg.types import Array, Numbers, Shape
+from pymanopt_prox._linalg.types import Array, ManifoldPoint, Numbers, Shape
 
 Point = TypeVar("Point")
 
@@ -24,6 +24,7 @@ class Space(abc.ABC, Generic[Point]):
             ``units`` be an array, and a point be changed entry by entry.
     """
 
+    shape: Shape
     has_units: bool
 
     def __init__(self, shape: Shape) -> None:
@@ -54,6 +55,10 @@ class Space(abc.ABC, Generic[Point]):
     def combine(self, point: Point, factor: float, vector: Point) -> Point:
         """Return ``point + factor * vector``."""
 
+    def present(self, point: Point) -> ManifoldPoint:
+        """Return a point in the form that the user knows it in."""
+        return point
+
     def _check_shape(self, name: str, shape: Shape) -> None:
         if shape != self.shape:
             raise ValueError(
@@ -78,6 +83,22 @@ class RealArrays(Space[Array]):
         point = np.array(real_array(name, value), order="C")
         self._check_shape(name, point.shape)
         return point
+
+    def pack(self, point: ManifoldPoint) -> Array:
+        """Undo :meth:`present`."""
+        return point
+
+    def pack_gradient(self, gradient: ManifoldPoint) -> Array:
+        """Apply the adjoint of :meth:`present`."""
+        return self.pack(gradient)
+
+    def present_gradient(self, gradient: Array) -> ManifoldPoint:
+        """Undo :meth:`pack_gradient`."""
+        return self.present(gradient)
+
+    def contains(self, point: Array) -> bool:
+        """Tell whether a point is in the open part of the space that is meant."""
+        return True
 
     def difference(self, a: Array, b: Array) -> Array:
         return a - b

@@ -44,6 +44,15 @@ class Status(enum.Enum):
         "has no minimiser; penalise it (a small ridge will do), or drop the columns "
         "that predict some rows perfectly."
     )
+    INFEASIBLE = (
+        "The constraints cannot all hold, at least near this point; check them, or on "
+        "a curved manifold try another initial_point."
+    )
+    BOUNDARY = (
+        "The run approaches the boundary of the open manifold, so the cost appears to "
+        "have no minimiser on it; use a closed set instead, such as Euclidean with Box "
+        "in place of Positive."
+    )
     WRONG_GRADIENT = (
         "The gradient disagrees with finite differences of the cost; check its "
         "formula, or let an autodiff backend derive it."

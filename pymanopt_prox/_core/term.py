@@ -9,6 +9,8 @@ import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
+from scipy.sparse import sparray
+
 from pymanopt_prox._core.piece import Piece
 from pymanopt_prox._core.space import Point
 from pymanopt_prox._linalg.factored import Combination
@@ -189,3 +191,31 @@ class OnManifold(abc.ABC):
     @abc.abstractmethod
     def initial_point(self, point: Array | None) -> Array:
         """Return a point of the manifold: the user's, if there is one."""
+
+
+class Factorisation(NamedTuple):
+    """``g(x) = term((matrix @ x.ravel()).reshape(shape))``."""
+
+    term: Term[Array]
+    matrix: sparray
+    shape: Shape
+
+
+class Indirect(abc.ABC):
+    """On some shapes the term has no cheap prox, but is made from one that has."""
+
+    @abc.abstractmethod
+    def factorisation(self, shape: Shape) -> Factorisation | None:
+        """Return its parts, if points of this shape need them."""
+
+
+class Jumping:
+    """The prox is not continuous, so the term's Moreau envelope is not smooth."""
+
+
+class Modular(abc.ABC):
+    """The term has a meaning for complex points, through the modulus."""
+
+    @abc.abstractmethod
+    def on_pairs(self, shape: Shape) -> Term[Array]:
+        """Return it for complex points of this shape, packed as real pairs."""

@@ -24,6 +24,15 @@ def real_array(name: str, value: object, *, finite: bool = True) -> np.ndarray:
     return array
 
 
+def real_or_complex(name: str, value: object, *, finite: bool = True) -> np.ndarray:
+    """Return ``value`` as an array of float64 or of complex128."""
+    array = _complete(name, dense_array(name, value, "be an array of numbers"))
+    if array.dtype.kind != "c":
+        return real_array(name, array, finite=finite)
+    real_array(name, np.abs(array), finite=finite)
+    return array.astype(complex, copy=False)
+
+
 def _floats(name: str, value: object) -> np.ndarray:
     array = _complete(name, dense_array(name, value))
     if array.dtype.kind == "c":
@@ -74,6 +83,8 @@ def labels(name: str, value: object) -> tuple[np.ndarray, np.ndarray]:
 
 def weights(name: str, value: object, *, infinite: bool = False) -> Numbers:
     """Return non-negative weights: a float, or a private copy of an array."""
+    if type(value) is float and 0 <= value < np.inf:
+        return value
     array = real_array(name, value, finite=not infinite)
     if infinite and np.isnan(array).any():
         raise ValueError(f"{name} contains NaN")

@@ -5,7 +5,15 @@ from typing import Protocol
 import numpy as np
 
 from pymanopt_prox._core.loss import Evaluation
-from pymanopt_prox._core.piece import Bounded, Kinked, Piece
+from pymanopt_prox._core.loss_abilities import Opaque
+from pymanopt_prox._core.piece import (
+    Bounded,
+    Kinked,
+    Memory,
+    NewtonSystem,
+    Piece,
+    Preconditioned,
+)
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg.norms import norm
@@ -39,7 +47,7 @@ class Constrained(Protocol):
 
 
 @stored("CurvedSupport")
-class CurvedSupport(Piece, Kinked, Bounded):
+class CurvedSupport(Piece, Kinked, Preconditioned, Bounded):
     """The user's manifold, cut down to the entries of ``point`` not at a kink.
 
     It is a submanifold of the user's, so the Riemannian derivatives of ``f`` there
@@ -94,6 +102,15 @@ class CurvedSupport(Piece, Kinked, Bounded):
         # leaves enough of it to mislead conjugate gradients.
         gradient = manifold.projection(coordinates, ambient)
         return manifold.projection(coordinates, gradient), hessian
+
+    def precondition(
+        self, system: NewtonSystem, diagonal: Numbers, memory: Memory
+    ) -> None:
+        outer, point = system.smooth.loss.outer, system.coordinates
+        if isinstance(outer, Opaque) and (solve := outer.inverse(system.smooth)):
+            system.preconditioner = lambda vector: self.manifold.projection(
+                point, self.coordinates(solve(self.embed(vector)))
+            )
 
     def advance(self, coordinates: Array, step: Array) -> Array:
         # Negative curvature gives steps far longer than the manifold, which the line

@@ -16,6 +16,7 @@ from pymanopt_prox._core.piece import (
     Preconditioned,
 )
 from pymanopt_prox._core.regularizer import Formula, Structure
+from pymanopt_prox._core.stored import stored
 from pymanopt_prox._core.term import STEP_MARGIN, Term
 from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg.norms import inner, magnitude
@@ -28,6 +29,7 @@ AGREEMENT = 1e-12
 RETURN_TRIES, RETURN_GROWTH = 4, 100.0
 
 
+@stored("FormulaPiece")
 class FormulaPiece(Piece):
     """A manifold of the problem's own arrays, on which ``g`` has a formula."""
 
@@ -56,6 +58,13 @@ class FormulaPiece(Piece):
 
         gradient = manifold.euclidean_to_riemannian_gradient(coordinates, euclidean)
         return gradient, hessian
+
+
+def as_piece(structure: Structure) -> Piece:
+    """Return a structure as a piece, with its formula if it is a user's."""
+    if isinstance(structure, Piece):
+        return structure
+    return FormulaPiece(structure.manifold, structure._pymanopt_prox_formula)
 
 
 class OwnPiece(FormulaPiece, Kinked, Preconditioned):

@@ -8,6 +8,7 @@ from pymanopt_prox._core.loss import Evaluation
 from pymanopt_prox._core.piece import Memory, NewtonSystem
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._linalg.types import Array, Numbers, Operator
+from pymanopt_prox._structures.jacobians import Blockwise
 from pymanopt_prox._structures.preconditioner import precondition_flat
 from pymanopt_prox._structures.support import Entrywise, Support
 
@@ -52,6 +53,13 @@ class ActiveGroups(Support):
             return smooth.hessian(vector) + curvature * vector - along * radial
 
         return smooth.gradient + curvature * coordinates, hessian
+
+    def prox_jacobian(self, step: float) -> Blockwise:
+        curvature, radial = self._bending(self.coordinates(self._point))
+        shrinkage = 1 / (1 + step * curvature)
+        vectors = self._spread(np.sqrt(step * shrinkage) * radial)
+        labels = self._spread(self._part.groups).astype(int)
+        return Blockwise(self._spread(shrinkage), vectors, labels)
 
     def precondition(
         self, system: NewtonSystem, diagonal: Numbers, memory: Memory

@@ -9,11 +9,12 @@ from pymanopt_prox._core.stored import stored
 from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg.types import Array, Operator
 from pymanopt_prox._structures.flat import FlatPiece
+from pymanopt_prox._structures.jacobians import Blockwise, Differentiable
 from pymanopt_prox.manifolds._flat import Flat
 
 
 @stored("Plateaus")
-class Plateaus(FlatPiece):
+class Plateaus(FlatPiece, Differentiable):
     """The vectors that change only at the indices ``starts``, by their levels.
 
     Plateaus merge at the mean of their entries, weighted by ``masses``, so that
@@ -57,6 +58,11 @@ class Plateaus(FlatPiece):
         gradient[1:] += pulls
         gradient[:-1] -= pulls
         return gradient, smooth.hessian
+
+    def prox_jacobian(self, step: float) -> Blockwise:
+        """It takes the mean over each plateau."""
+        vectors = self.embed(np.diff(self._bounds) ** -0.5)
+        return Blockwise(0 * vectors, vectors, self.embed(np.arange(self.dim)))
 
     def clip(self, coordinates: Array, trial: Array) -> Array:
         firsts = self._survivors(coordinates, trial)

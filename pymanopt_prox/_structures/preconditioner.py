@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymanopt_prox._core.design import Design
+from pymanopt_prox._core.loss_abilities import Opaque
 from pymanopt_prox._core.piece import Effort, Memory, NewtonSystem
 from pymanopt_prox._linalg.cholesky import Factor
 from pymanopt_prox._linalg.types import Array, Numbers
@@ -46,18 +47,30 @@ def precondition_flat(
         add_blocks: Adds the rest of the Hessian of ``g`` to a matrix, in place.
     """
     derivatives, loss = system.smooth.derivatives, system.smooth.loss
-    relative = derivatives.relative_curvature
-    if relative is None:
+    relative, effort, kept = derivatives.relative_curvature, memory.current, None
+    opaque = loss.outer if isinstance(loss.outer, Opaque) else None
+    if opaque and (solve := opaque.inverse(system.smooth)):
+        system.preconditioner = solve
         return
-    effort, kept = memory.current, None
-    if indices is None or effort.indices is None:
+    if indices is not None and effort.indices is not None:
+        kept = effort.indices.searchsorted(indices)
+    elif opaque:
+        effort.indices, effort.hessian = indices, opaque.hessian_matrix(system.smooth)
+        effort.factored = effort.hessian is not None
+    else:
         effort.indices = indices
         effort.factored = _factor_pays(loss.design, memory.unfactored)
         compute = derivatives.gram if effort.factored else derivatives.gram_diagonal
         effort.hessian = compute(loss.design)
-    else:
-        kept = effort.indices.searchsorted(indices)
     hessian, squares = effort.hessian, loss.scales**2
+    if opaque and hessian is not None:
+        squares = np.abs(
+            hessian.diagonal() if kept is None else hessian.diagonal()[kept]
+        )
+        squares[squares == 0] = np.abs(hessian.diagonal()).max()
+        relative = 1.0
+    if relative is None:
+        return
     shift = damping + FLOOR * (relative or 1.0) * squares
     convex_shift = shift if curvature is None else shift + np.maximum(curvature, 0)
 

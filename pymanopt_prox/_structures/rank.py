@@ -20,6 +20,7 @@ from pymanopt_prox._linalg.factored import FactoredMatrix, Implicit
 from pymanopt_prox._linalg.norms import EPSILON
 from pymanopt_prox._linalg.truncated_svd import TruncatedSvd, guard_count
 from pymanopt_prox._linalg.types import Array, ManifoldPoint, Numbers, Operator
+from pymanopt_prox._structures.jacobians import Differentiable
 from pymanopt_prox._structures.rank_preconditioner import (
     Damping,
     block_preconditioner,
@@ -167,7 +168,7 @@ class Rank(Piece, Kinked, Preconditioned):
 
 
 @stored("DenseRank", "_restored")
-class DenseRank(Rank):
+class DenseRank(Rank, Differentiable):
     """:class:`FixedRank`, for a problem whose points are arrays."""
 
     def coordinates(self, point: Array | FactoredMatrix) -> Factors:
@@ -183,3 +184,29 @@ class DenseRank(Rank):
     def direction(self, coordinates: Factors, vector: Tangent) -> Array:
         u, _, vt = coordinates
         return (u @ vector.M + vector.Up) @ vt + u @ vector.Vp.T
+
+    def prox_jacobian(self, step: float) -> Operator:
+        """In the singular bases, it scales the symmetric and skew parts entrywise."""
+        assert self._source is not None
+        (u, s, vt), kept = self._source.svd, self.factors.s
+        k = len(kept)
+        top = s[:k, None]
+        symmetric = np.hstack((np.ones((k, k)), kept[:, None] / (top - s[k:])))
+        skew = (kept[:, None] + np.pad(kept, (0, len(s) - k))) / (top + s)
+        same, swapped, outside = (
+            (symmetric + skew) / 2,
+            (symmetric - skew) / 2,
+            kept / s[:k],
+        )
+
+        def jacobian(change: Array) -> Array:
+            left, right = u[:, :k].T @ change, vt[:k] @ change.T
+            rows, columns = left @ vt.T, right @ u  # the first k of each, in the bases
+            new_rows = same * rows + swapped * columns
+            new_columns = same * columns + swapped * rows
+            new_columns[:, :k] = 0  # The rows have that corner.
+            left = new_rows @ vt + outside[:, None] * (left - rows @ vt)
+            right = new_columns @ u.T + outside[:, None] * (right - columns @ u.T)
+            return u[:, :k] @ left + right.T @ vt[:k]
+
+        return jacobian

@@ -11,6 +11,7 @@ from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg.norms import magnitude, norm
 from pymanopt_prox._linalg.types import Array, Numbers, Operator
 from pymanopt_prox._structures.flat import Projected
+from pymanopt_prox._structures.jacobians import Blockwise
 from pymanopt_prox._structures.support import Entrywise, Support
 from pymanopt_prox.manifolds._fixed_sum import FixedSum
 
@@ -65,6 +66,11 @@ class SimplexFace(Support):
             return direction - direction.sum() * normal
 
         system.preconditioner = solve_on_face
+
+    def prox_jacobian(self, step: float) -> Blockwise:
+        free = self._spread(1.0)
+        labels = np.zeros(free.size, dtype=int)
+        return Blockwise(free, free / self.indices.size**0.5, labels, sign=-1.0)
 
     def advance(self, coordinates: Array, step: Array) -> Array:
         return self.manifold.retraction(coordinates, step)

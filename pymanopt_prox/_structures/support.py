@@ -12,6 +12,7 @@ from pymanopt_prox._linalg.cholesky import Factor
 from pymanopt_prox._linalg.norms import every, some
 from pymanopt_prox._linalg.types import Array, Numbers, Operator, Shape
 from pymanopt_prox._structures.flat import FlatPiece
+from pymanopt_prox._structures.jacobians import Blockwise, Differentiable
 from pymanopt_prox._structures.preconditioner import precondition_flat
 from pymanopt_prox.manifolds._flat import Flat
 
@@ -44,7 +45,7 @@ class Entrywise(Protocol):
 
 
 @stored("Support")
-class Support(FlatPiece):
+class Support(FlatPiece, Differentiable):
     """Euclidean space on the entries of ``point`` that are not at a kink.
 
     Attributes:
@@ -99,6 +100,18 @@ class Support(FlatPiece):
     ) -> None:
         curvature = self._part.curvature(system.coordinates)
         precondition_flat(system, diagonal, memory, self.indices, curvature)
+
+    def prox_jacobian(self, step: float) -> Blockwise:
+        curvature = self._part.curvature(self.coordinates(self._point))
+        return Blockwise(
+            self._spread(1 if curvature is None else 1 / (1 + step * curvature))
+        )
+
+    def _spread(self, values: Numbers) -> Array:
+        """Return a flat array that has these values at the free entries."""
+        flat = np.zeros(self._point.size)
+        flat[self.indices] = values
+        return flat
 
     def clip(self, coordinates: Array, trial: Array) -> Array:
         return self._part.clip(coordinates, trial)

@@ -50,7 +50,7 @@ class DenseSampling(Design[Array]):
         return self.adjoint(np.ones(self.entries.values.size))
 
 
-@stored("MatrixCompletion")
+@stored("MatrixCompletion", "_restored")
 class MatrixCompletion(Loss[Combination]):
     """``f(X) = sum (X_ij - observed_ij)^2 / 2``, over the observed entries.
 
@@ -77,13 +77,17 @@ class MatrixCompletion(Loss[Combination]):
         )
         self.manifold = Euclidean(m, n)
 
+    @classmethod
+    def _restored(cls, stored_entries: scipy.sparse.csr_array) -> "MatrixCompletion":
+        return cls(stored_entries)
+
     @property
-    def _observed(self) -> scipy.sparse.csr_array:
+    def _stored_entries(self) -> scipy.sparse.csr_array:
         return self.design.entries.matrix()
 
     def on_arrays(self, name: str) -> Loss[Array]:
         """Return the loss for the term of this name, which needs all entries."""
-        check_dense(self.space.shape, f"{name} needs one")
+        check_dense(self.design.space.shape, f"{name} needs one")
         return Loss(DenseSampling(self.design.entries), self.outer)
 
 

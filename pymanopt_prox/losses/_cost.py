@@ -9,17 +9,19 @@ from pymanopt.manifolds import Euclidean
 
 from pymanopt_prox._core.autodiff import central_difference, difference_step
 from pymanopt_prox._core.design import Design
+from pymanopt_prox._core.layout import assemble, entries, leaves, made_of_arrays
 from pymanopt_prox._core.loss import Undefined
 from pymanopt_prox._linalg.norms import EPSILON, magnitude
 from pymanopt_prox._linalg.types import Array, ManifoldPoint, TangentVector
 from pymanopt_prox.losses._functions import (
     SINGLE_EPSILON,
+    Packing,
     Raised,
+    Trace,
     UserFunctions,
     is_finite,
 )
 from pymanopt_prox.losses._precision import computes_in_single
-from pymanopt_prox.manifolds._layout import assemble, entries, leaves, made_of_arrays
 from pymanopt_prox.manifolds._repaired import converts_hessians
 from pymanopt_prox.manifolds._sampling import generic_direction, reach
 
@@ -46,8 +48,10 @@ class UserCost(UserFunctions):
         hessian_credit: At how many more points a hand-written Hessian may raise.
     """
 
-    def __init__(self, problem: pymanopt.Problem) -> None:
-        super().__init__(problem)
+    def __init__(
+        self, problem: pymanopt.Problem, packing: Packing | None = None
+    ) -> None:
+        super().__init__(problem, packing)
         self.hidden_single: bool | None = None
         self.hessian_is_given = any(name.endswith("hessian") for name in self.given)
         self.exact_hessian: bool | None = None
@@ -80,7 +84,7 @@ class CostDerivatives:
 
     def __init__(self, cost: UserCost, argument: ManifoldPoint) -> None:
         self.cost, self.manifold, self.argument = cost, cost.manifold, argument
-        self._hessian_raised = False
+        self._hessian_raised, self._trace = False, Trace()
         self._euclidean: TangentVector = None
         try:
             if "riemannian_gradient" in cost.given:
@@ -147,7 +151,9 @@ class CostDerivatives:
         return self._differenced_hessian(vector)
 
     def _exact_hessian(self, vector: TangentVector) -> TangentVector:
-        return self.cost.hessian(self.argument, vector, self._euclidean_gradient)
+        return self.cost.hessian(
+            self.argument, vector, self._euclidean_gradient, self._trace
+        )
 
     def _differenced_hessian(self, vector: TangentVector) -> TangentVector:
         multiple = reach(self.manifold, self.argument, vector)

@@ -4,19 +4,25 @@ import copy
 import functools
 import inspect
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pymanopt
 from pymanopt.autodiff import Function
 from pymanopt.manifolds import Euclidean
+from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_prox._core.autodiff import Traceable, partial_gradients, partial_hessians
+from pymanopt_prox._core.autodiff import Traceable
+from pymanopt_prox._core.layout import assemble, leaves, made_of_arrays
+from pymanopt_prox._core.space import RealArrays
 from pymanopt_prox._core.status import Stop
 from pymanopt_prox._core.validation import real_array
+from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg.norms import EPSILON
 from pymanopt_prox._linalg.types import Array, ManifoldPoint, TangentVector
+from pymanopt_prox.losses._backends import derivatives
 from pymanopt_prox.manifolds._fixed_rank import FixedRank
-from pymanopt_prox.manifolds._layout import assemble, leaves, made_of_arrays
+from pymanopt_prox.manifolds._kinds import has_edge
 from pymanopt_prox.manifolds._repaired import own_geometry, repaired
 
 SINGLE_EPSILON = float(np.finfo(np.float32).eps)
@@ -41,6 +47,19 @@ class Raised(Exception):
         self.error = error
 
 
+class Packing(NamedTuple):
+    """A space of packed points, and their manifold, for the functions to take."""
+
+    space: RealArrays
+    manifold: Manifold
+
+
+class Trace:
+    """The backend's Hessian at one point, once it has been asked for."""
+
+    product: Callable[..., list[Array]] | None = None
+
+
 class UserFunctions:
     """Calls the cost and its derivatives. What they raise comes out as `Raised`.
 
@@ -50,15 +69,21 @@ class UserFunctions:
         precision: The rounding error of the coarsest type returned so far.
     """
 
-    def __init__(self, problem: pymanopt.Problem) -> None:
-        self._problem = problem
-        self.manifold = repaired(problem.manifold)
+    def __init__(
+        self, problem: pymanopt.Problem, packing: Packing | None = None
+    ) -> None:
+        self._problem, self._space = problem, packing.space if packing else None
+        self.manifold = packing.manifold if packing else repaired(problem.manifold)
         self.precision = EPSILON
         # Pymanopt has no public way to tell which derivatives it was given. Its
         # wrappers would also apply the embedding of the unrepaired manifold.
         found = {n: inspect.unwrap(getattr(problem, f"_{n}")) for n in _DERIVATIVES}
         self.given = {n: f for n, f in found.items() if isinstance(f, Function)}
-        self._functions = _automatic(problem._original_cost) | self.given
+        self._functions: dict[str, Traceable] = {}
+        if automatic := derivatives(problem._original_cost):
+            self._functions["euclidean_gradient"], self._linearise = automatic
+            self._functions["euclidean_hessian"] = self._automatic_hessian
+        self._functions |= self.given
         self._gradients_coincide = (
             "riemannian_gradient" in self.given
             and isinstance(self.manifold, Euclidean)
@@ -79,7 +104,34 @@ class UserFunctions:
             and ("euclidean_gradient" in names or self._gradients_coincide)
         )
 
+    @lazy
+    def has_preconditioner(self) -> bool:
+        """Whether the user gave one; Pymanopt's default is local to its constructor."""
+        module = getattr(self._problem.preconditioner, "__module__", None)
+        return module != pymanopt.Problem.__module__
+
+    @lazy
+    def has_other_metric(self) -> bool:
+        """Whether the points are packed, and their own manifold is not Euclidean."""
+        return self._space is not None and has_edge(self._problem.manifold)
+
+    def precondition(
+        self, point: ManifoldPoint, vector: TangentVector
+    ) -> TangentVector:
+        """Apply the problem's preconditioner, after its metric if points are packed."""
+        problem, space = self._problem, self._space
+        if space is not None:
+            point, vector = space.present(point), space.present_gradient(vector)
+            vector = problem.manifold.euclidean_to_riemannian_gradient(point, vector)
+        result = problem.preconditioner(point, vector)
+        result = conform("problem.preconditioner returned", result, vector)
+        return result if space is None else space.pack(result)
+
     def cost(self, point: ManifoldPoint) -> float:
+        if self._space is not None:
+            if not self._space.contains(point):
+                raise Raised(ValueError("the point is not positive definite"))
+            point = self._space.present(point)
         cost = self._call(self._problem.cost, point)
         if np.iscomplexobj(cost) and np.size(cost) == 1:
             cost = np.asarray(cost).item()
@@ -98,9 +150,21 @@ class UserFunctions:
         return self._derivative("euclidean_gradient", point, point)
 
     def euclidean_hessian(
-        self, point: ManifoldPoint, velocity: TangentVector
+        self, point: ManifoldPoint, velocity: TangentVector, trace: Trace | None = None
     ) -> TangentVector:
-        return self._derivative("euclidean_hessian", point, point, velocity)
+        """Return a product; the ``trace`` keeps what all at this point share."""
+        function = self._functions["euclidean_hessian"]
+        if "euclidean_hessian" not in self.given:
+            function = functools.partial(function, trace or Trace())
+        return self._derivative(
+            "euclidean_hessian", point, point, velocity, function=function
+        )
+
+    def _automatic_hessian(self, trace: Trace, *arrays: Array) -> TangentVector:
+        count = len(arrays) // 2
+        trace.product = trace.product or self._linearise(*arrays[:count])
+        products = trace.product(*arrays[count:])
+        return products[0] if count == 1 and isinstance(products, list) else products
 
     def riemannian_gradient(self, point: ManifoldPoint) -> TangentVector:
         """Call the one that was given."""
@@ -112,13 +176,16 @@ class UserFunctions:
         point: ManifoldPoint,
         vector: TangentVector,
         gradient: Callable[[], TangentVector],
+        trace: Trace | None = None,
     ) -> TangentVector:
         """Return a Riemannian Hessian product; ``gradient`` is the Euclidean one."""
         manifold = self.manifold
         if "riemannian_hessian" in self.given:
             zero = manifold.zero_vector(point)
             return self._derivative("riemannian_hessian", zero, point, vector)
-        product = self.euclidean_hessian(point, manifold.embedding(point, vector))
+        product = self.euclidean_hessian(
+            point, manifold.embedding(point, vector), trace
+        )
         if not is_finite(product):  # Some conversions would raise.
             return np.nan * manifold.zero_vector(point)
         return manifold.euclidean_to_riemannian_hessian(
@@ -126,11 +193,22 @@ class UserFunctions:
         )
 
     def _derivative(
-        self, name: str, template: TangentVector, *arguments: object
+        self,
+        name: str,
+        template: TangentVector,
+        *arguments: ManifoldPoint,
+        function: Traceable | None = None,
     ) -> TangentVector:
+        function = function or self._functions[name]
+        if (space := self._space) is not None:
+            points = [space.present(argument) for argument in arguments]
+            result = self._call(function, *leaves(points))
+            return space.pack_gradient(
+                conform(f"smooth.{name} returned", result, points[0])
+            )
         if self.manifold.point_layout != 1:
             arguments = tuple(leaves(arguments))
-        result = self._call(self._functions[name], *arguments)
+        result = self._call(function, *arguments)
         if not self._is_ambient_matrix(name, result):
             return conform(f"smooth.{name} returned", result, template)
         return copy.deepcopy(result)
@@ -154,30 +232,6 @@ class UserFunctions:
             if getattr(leaf, "dtype", None) in (np.float32, np.complex64):
                 self.precision = SINGLE_EPSILON
         return result
-
-
-def _automatic(cost: Function) -> dict[str, Traceable]:
-    """Return the Euclidean derivatives that the cost's backend offers."""
-    if str(cost._backend) != "Autograd":
-        try:
-            return {
-                "euclidean_gradient": cost.get_gradient_operator(),
-                "euclidean_hessian": cost.get_hessian_operator(),
-            }
-        except NotImplementedError:
-            return {}
-
-    # Pymanopt's own operators warn of a zero derivative, and are not thread safe.
-    def differentiate(
-        operator: Callable[..., list[Array]], *arrays: Array
-    ) -> Array | list[Array]:
-        partials = operator(cost._original_function, *arrays)
-        return partials[0] if len(partials) == 1 else partials
-
-    return {
-        "euclidean_gradient": functools.partial(differentiate, partial_gradients),
-        "euclidean_hessian": functools.partial(differentiate, partial_hessians),
-    }
 
 
 def is_finite(value: object) -> bool:

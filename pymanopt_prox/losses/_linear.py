@@ -63,7 +63,7 @@ class Regression(Loss[Array]):
 
     @lazy
     def manifold(self) -> Euclidean:
-        return Euclidean(*self.space.shape)
+        return Euclidean(*self.design.space.shape)
 
     def _centre(
         self, data: Matrix, squares: Array, weights: Numbers
@@ -90,7 +90,7 @@ class Regression(Loss[Array]):
 
         A multi-task loss has one for each task.
         """
-        point, fit = self.space.validate("point", point), self.outer
+        point, fit = self.design.space.validate("point", point), self.outer
         intercept = self._target_means
         if fit.intercept:
             intercept = intercept + fit.best_intercept(self.design.apply(point))

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymanopt_prox._core.layout import assemble, entries, leaves
 from pymanopt_prox._linalg.norms import EPSILON, magnitude
 from pymanopt_prox._linalg.types import ManifoldPoint, Operator
-from pymanopt_prox.manifolds._layout import assemble, entries, leaves
 
 # Relative moves: one that float32 cannot see, and one that it sees clearly.
 FINE, COARSE = 2.0**-35, 2.0**-10

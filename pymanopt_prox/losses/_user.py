@@ -1,42 +1,50 @@
 """A user's ``pymanopt.Problem`` as the smooth part."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pymanopt
 from pymanopt.manifolds import Euclidean
+from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_prox._core.design import Design
+from pymanopt_prox._core.budget import Budget
+from pymanopt_prox._core.design import Identity
 from pymanopt_prox._core.loss import Evaluation, Loss, Outer
 from pymanopt_prox._core.loss_abilities import Opaque
-from pymanopt_prox._core.space import RealArrays, Space
-from pymanopt_prox._linalg.norms import magnitude
+from pymanopt_prox._core.space import RealArrays
+from pymanopt_prox._linalg.norms import inner, magnitude, norm
 from pymanopt_prox._linalg.types import Array, Numbers
 from pymanopt_prox.losses._cost import CostDerivatives, UserCost
 from pymanopt_prox.losses._gradient_check import gradient_is_wrong
+from pymanopt_prox.losses._kept_hessian import KeptHessian
 from pymanopt_prox.losses._probes import generic_move, gradient_change
 from pymanopt_prox.losses._units import measured_scales
+from pymanopt_prox.manifolds._packed import PackedProduct
 
 # An entry's terms are measured again if they are below this share of the largest.
 SUSPICIOUSLY_SMALL = 1e-3
 
 
-def user_loss(problem: pymanopt.Problem) -> Loss[Array]:
-    """Return the loss of a problem whose points are real arrays."""
-    cost = UserCost(problem)
-    space = RealArrays(cost.manifold.zero_vector(None).shape)
+def user_loss(cost: UserCost, space: RealArrays) -> Loss[Array]:
+    """Return the loss of a cost on this space."""
     return Loss(Identity(space), OwnCost(cost))
 
 
-class Identity(Design[Array]):
-    def __init__(self, space: Space[Array]) -> None:
-        self.space = space
+def zero_problem(manifold: Manifold) -> pymanopt.Problem:
+    """Return ``f = 0``."""
+    decorate, count = pymanopt.function.numpy(manifold), manifold.num_values
 
-    def apply(self, point: Array) -> Array:
-        return point
+    def zeros(*arrays: Array) -> Array | list[Array]:
+        result = [np.zeros_like(array) for array in arrays[:count]]
+        return result[0] if manifold.point_layout == 1 else result
 
-    def adjoint(self, vector: Array) -> Array:
-        return vector
+    return pymanopt.Problem(
+        manifold,
+        decorate(lambda *arrays: 0.0),
+        euclidean_gradient=decorate(zeros),
+        euclidean_hessian=decorate(zeros),
+    )
 
 
 class OwnCost(Outer, Opaque):
@@ -47,16 +55,20 @@ class OwnCost(Outer, Opaque):
 
     Args:
         cost: The user's functions.
+        kept: The run's columns of the Hessian, once it has started.
         has_units: Whether the scales of the loss have been measured.
     """
 
     convex = False
 
-    def __init__(self, cost: UserCost, has_units: bool = False) -> None:
+    def __init__(
+        self, cost: UserCost, kept: KeptHessian | None = None, has_units: bool = False
+    ) -> None:
         self._cost, self._has_units = cost, has_units
+        self._kept = kept or KeptHessian(Budget())
         self._flat = isinstance(cost.manifold, Euclidean)
-        # The curved manifolds of the alternation are compact.
-        self.bounded_below = not self._flat
+        # The alternation's curved manifolds are compact, unless a factor is flat.
+        self.bounded_below = not isinstance(cost.manifold, Euclidean | PackedProduct)
 
     def value(self, argument: Array) -> float:
         return self._cost.value(argument)
@@ -104,16 +116,42 @@ class OwnCost(Outer, Opaque):
     def gradient_is_wrong(self, smooth: Evaluation[Array]) -> tuple[bool, int]:
         return gradient_is_wrong(_at(smooth), smooth.value, smooth.loss.scales)
 
-    def with_units(
-        self, smooth: Evaluation[Array], hessian: Callable[[Array], Array]
-    ) -> Loss[Array] | None:
+    def start(self, budget: Budget) -> "OwnCost":
+        return OwnCost(self._cost, KeptHessian(budget))
+
+    def with_units(self, smooth: Evaluation[Array]) -> Loss[Array] | None:
         if not self._flat:
             return None
         known = np.broadcast_to(smooth.loss.scales, smooth.point.shape)
+        hessian = partial(self._kept.product, smooth)
         scales = measured_scales(hessian, smooth.point, smooth.gradient, known)
         if scales is None:
             return None
-        return Loss(smooth.loss.design, OwnCost(self._cost, has_units=True), scales)
+        return Loss(smooth.loss.design, OwnCost(self._cost, self._kept, True), scales)
+
+    def inverse(self, smooth: Evaluation[Array]) -> Callable[[Array], Array] | None:
+        cost, design = self._cost, smooth.loss.design
+        if not (cost.has_preconditioner or cost.has_other_metric):
+            return None
+
+        def solve(vector: Array) -> Array:
+            return design.adjoint(
+                cost.precondition(smooth.argument, design.apply(vector))
+            )
+
+        if cost.has_preconditioner:
+            return solve
+        # The metric of the positive definite matrices is the Hessian of log det. It is
+        # taken if it turns a product back towards the vector that gave it.
+        probe = np.random.default_rng(0).standard_normal(smooth.point.shape)
+        product = self._kept.product(smooth, probe)
+        plain, solved = (
+            inner(probe, v) / (norm(v) or 1.0) for v in (product, solve(product))
+        )
+        return solve if solved > plain else None
+
+    def hessian_matrix(self, smooth: Evaluation[Array]) -> Array | None:
+        return self._kept.block(smooth) if self._flat else None
 
 
 def _at(smooth: Evaluation[Array]) -> CostDerivatives:

@@ -9,6 +9,7 @@ import numpy as np
 from pymanopt.manifolds import FixedRankEmbedded
 from pymanopt.manifolds.manifold import Manifold
 
+from pymanopt_prox._core.layout import Nested
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._linalg.decompositions import dense_svd, thin_qr
 from pymanopt_prox._linalg.factored import LowRank
@@ -30,7 +31,7 @@ class Factors(NamedTuple):
 
 
 @stored("Tangent")
-class Tangent:
+class Tangent(Nested):
     """The tangent vector ``Up V^T + U M V^T + U Vp^T``; unpacks as ``Up, M, Vp``.
 
     The three blocks have ``k`` columns each. They are stacked in one array, so

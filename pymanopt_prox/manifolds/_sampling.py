@@ -7,33 +7,19 @@ from collections.abc import Iterator
 
 import numpy as np
 from pymanopt.manifolds import (
-    ComplexEuclidean,
     Euclidean,
     FixedRankEmbedded,
-    HermitianPositiveDefinite,
     PoincareBall,
     Positive,
     Product,
-    SkewSymmetric,
-    SpecialHermitianPositiveDefinite,
-    Symmetric,
-    SymmetricPositiveDefinite,
 )
 from pymanopt.manifolds.manifold import Manifold
 
+from pymanopt_prox._core.layout import assemble, leaves
 from pymanopt_prox._linalg.types import ManifoldPoint, TangentVector
-from pymanopt_prox.manifolds._layout import assemble, leaves
+from pymanopt_prox.manifolds._kinds import DEFINITE, LINEAR, OPEN
 
-_LINEAR = (Euclidean, ComplexEuclidean, Symmetric, SkewSymmetric)
-# Their edge is infinitely far, so a cost that is finite there levels out towards it.
-_OPEN = (
-    HermitianPositiveDefinite,
-    PoincareBall,
-    Positive,
-    SpecialHermitianPositiveDefinite,
-    SymmetricPositiveDefinite,
-)
-# The longest step on those, in units of their extent.
+# The longest step on an open manifold, in units of its extent.
 MAX_STRIDE = 2.0
 _GLOBAL_GENERATOR = threading.RLock()
 
@@ -57,8 +43,30 @@ def default_point(manifold: Manifold) -> ManifoldPoint:
     """Return the origin, or else the same "random" point every time."""
     if isinstance(manifold, Euclidean):
         return manifold.zero_vector(None)
+    return generic_point(manifold)
+
+
+def generic_point(manifold: Manifold) -> ManifoldPoint:
+    """Return the same "random" point every time."""
     with seeded(0):
         return manifold.random_point()
+
+
+def central_point(manifold: Manifold) -> ManifoldPoint:
+    """Return the origin or the identity where there is one, else a generic point."""
+    return _centred(manifold, generic_point(manifold))
+
+
+def _centred(manifold: Manifold, point: ManifoldPoint) -> ManifoldPoint:
+    if isinstance(manifold, Product):
+        return list(map(_centred, manifold.manifolds, point))
+    if isinstance(manifold, DEFINITE):
+        return np.zeros_like(point) + np.eye(point.shape[-1])
+    if isinstance(manifold, Positive):
+        return np.ones_like(point)
+    return (
+        np.zeros_like(point) if isinstance(manifold, (*LINEAR, PoincareBall)) else point
+    )
 
 
 def extent(manifold: Manifold, point: ManifoldPoint) -> float:
@@ -69,7 +77,7 @@ def extent(manifold: Manifold, point: ManifoldPoint) -> float:
         return float(np.linalg.norm(point[1]))
     if isinstance(manifold, PoincareBall):
         return 1.0  # Its origin is a point like any other.
-    if isinstance(manifold, _LINEAR) or _like_tangent_vectors(manifold, point):
+    if isinstance(manifold, LINEAR) or _like_tangent_vectors(manifold, point):
         return float(manifold.norm(point, point))
     return 1.0
 
@@ -83,7 +91,7 @@ def reach(manifold: Manifold, point: ManifoldPoint, vector: TangentVector) -> fl
     if isinstance(manifold, Product):
         # A large linear factor must not send a curved one round and round.
         for factor, *parts in zip(manifold.manifolds, point, vector, strict=True):
-            if not isinstance(factor, _LINEAR):
+            if not isinstance(factor, LINEAR):
                 multiple = min(multiple, reach(factor, *parts))
     return multiple
 
@@ -99,7 +107,7 @@ def restrained(
 def _stride(manifold: Manifold, point: ManifoldPoint, step: TangentVector) -> float:
     if isinstance(manifold, Product):
         return max(map(_stride, manifold.manifolds, point, step))
-    if not isinstance(manifold, _OPEN):
+    if not isinstance(manifold, OPEN):
         return 0.0
     return float(manifold.norm(point, step)) / extent(manifold, point)
 

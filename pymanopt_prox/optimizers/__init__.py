@@ -2,6 +2,7 @@
 
 from pymanopt_prox._core.status import Status
 from pymanopt_prox.optimizers._alternating import AlternatingNewton
+from pymanopt_prox.optimizers._multipliers.optimizer import AugmentedLagrangian
 from pymanopt_prox.optimizers._newton import Newton, NewtonCG
 from pymanopt_prox.optimizers._proximal_gradient import (
     AcceleratedProximalGradient,
@@ -12,6 +13,7 @@ from pymanopt_prox.optimizers._result import Result, State
 __all__ = [
     "AcceleratedProximalGradient",
     "AlternatingNewton",
+    "AugmentedLagrangian",
     "Newton",
     "NewtonCG",
     "ProximalGradient",

@@ -75,7 +75,7 @@ class Acceleration(abc.ABC):
         return record
 
 
-class LineSearch(Acceleration):
+class LineSearchNewton(Acceleration):
     """``Newton`` or ``NewtonCG``: their direction, and then the Armijo search."""
 
     def __init__(self, optimizer: Newton) -> None:

@@ -23,7 +23,7 @@ from pymanopt_prox._core.objective import Iterate
 from pymanopt_prox._core.piece import Crossing
 from pymanopt_prox._linalg.norms import EPSILON
 from pymanopt_prox._linalg.types import ManifoldPoint, TangentVector
-from pymanopt_prox.optimizers._acceleration import Acceleration, LineSearch, Model
+from pymanopt_prox.optimizers._acceleration import Acceleration, LineSearchNewton, Model
 from pymanopt_prox.optimizers._direction import StepScales, max_products
 from pymanopt_prox.optimizers._driver import DrivenOptimizer
 from pymanopt_prox.optimizers._newton import Newton
@@ -119,7 +119,8 @@ class TrustRegion(Stock):
         point, direction = system.coordinates, system.precondition(system.gradient)
         length = MIN_GRADIENT_STEPS * np.min(scales.safe_steps) * model.slope
         if not self._radius > 0:
-            length = system.smooth.loss.space.norm(system.smooth.point) or length
+            size = scales.reach or system.smooth.loss.space.norm(system.smooth.point)
+            length = size or length
         # The radius is measured in the preconditioner's norm.
         unit = np.sqrt(manifold.inner_product(point, system.gradient, direction))
         radius = length * unit / manifold.norm(point, direction)
@@ -168,13 +169,15 @@ class FirstOrder(Stock):
             optimizer._line_searcher = searcher = copy.copy(self._searcher)
             length = FIRST_TRIAL * float(np.max(scales.safe_steps)) * model.slope
             for name in ("initial_step_size", "_initial_step_size"):
-                if hasattr(searcher, name):
-                    setattr(searcher, name, length * getattr(searcher, name))
+                if name in vars(searcher):
+                    vars(searcher)[name] *= length
+
+        first = copy.deepcopy(start.point)  # An unknown optimizer may overwrite it.
 
         def precondition(point: ManifoldPoint, vector: TangentVector) -> TangentVector:
             # It was built at the start, and returns vectors that are tangent there.
             result = model.system.precondition(vector)
-            if point is start.point:
+            if point is first:
                 return result
             return restriction.manifold.to_tangent_space(point, result)
 
@@ -182,7 +185,7 @@ class FirstOrder(Stock):
         manifold = _with_retraction(restriction.manifold, restriction.retract)
         problem = functions.problem(manifold, precondition)
         try:
-            return functions.at(optimizer.run(problem, initial_point=start.point).point)
+            return functions.at(optimizer.run(problem, initial_point=first).point)
         except ZeroDivisionError:
             return start  # They step before they test for a zero gradient.
 
@@ -198,7 +201,7 @@ def _with_retraction(
 def adapter_for(optimizer: object) -> Callable[[Optimizer], Acceleration]:
     """Choose the adapter for an acceleration, or refuse it."""
     if isinstance(optimizer, Newton):
-        return LineSearch
+        return LineSearchNewton
     unfit = NelderMead | ParticleSwarm | DrivenOptimizer
     if not isinstance(optimizer, Optimizer) or isinstance(optimizer, unfit):
         raise TypeError(

@@ -6,7 +6,7 @@ from typing import Any
 from pymanopt.optimizers.optimizer import Optimizer
 
 from pymanopt_prox.optimizers._adapters import adapter_for
-from pymanopt_prox.optimizers._composite import CompositeOptimizer
+from pymanopt_prox.optimizers._composite import ProximalOptimizer
 from pymanopt_prox.optimizers._continuation import Continuation
 from pymanopt_prox.optimizers._manifold_step import ManifoldStep
 from pymanopt_prox.optimizers._newton import NewtonCG
@@ -20,7 +20,7 @@ STEP_GROWTH = 2.0
 _NEWTON_CG = NewtonCG()
 
 
-class AlternatingNewton(CompositeOptimizer):
+class AlternatingNewton(ProximalOptimizer):
     """Proximal gradient steps, each followed by a step on the manifold it found.
 
     The proximal step makes the method converge and identifies the structure of
@@ -45,18 +45,18 @@ class AlternatingNewton(CompositeOptimizer):
     ) -> None:
         super().__init__(**options)
         self._acceleration = _NEWTON_CG if acceleration is None else acceleration
-        self._adapter = adapter_for(self._acceleration)
-        self._textbook = textbook
+        adapter_for(self._acceleration)
         self._refinements = Refinements.none() if textbook else Refinements()
 
     def _policy(self) -> Policy:
-        return Policy(STEP_GROWTH, self._refinements.scaled_steps, not self._textbook)
+        refined = any(vars(self._refinements).values())
+        return Policy(STEP_GROWTH, self._refinements.scaled_steps, refined)
 
     def _iterate(self, run: CompositeRun) -> Iterator[Report]:
         refinements = self._refinements
         continuation = Continuation(run.start, refinements.continuation)
         working_set = working_set_for(run.objective.term, refinements.working_set)
-        acceleration = self._adapter(self._acceleration)
+        acceleration = adapter_for(self._acceleration)(self._acceleration)
         manifold_step = ManifoldStep(run, acceleration, refinements)
 
         current = continuation.first()

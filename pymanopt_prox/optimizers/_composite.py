@@ -4,11 +4,11 @@ import abc
 import math
 from collections.abc import Iterator
 
-from numpy.typing import ArrayLike
-
 from pymanopt_prox._core import validation
+from pymanopt_prox._core.budget import Budget
+from pymanopt_prox._linalg.types import ManifoldPoint
 from pymanopt_prox.optimizers._display import Callback
-from pymanopt_prox.optimizers._driver import DrivenOptimizer
+from pymanopt_prox.optimizers._driver import DrivenOptimizer, Run
 from pymanopt_prox.optimizers._result import Report, Result
 from pymanopt_prox.optimizers._run import CompositeRun, Policy
 from pymanopt_prox.optimizers._stopping.tolerance import TOLERANCE, Default
@@ -70,7 +70,7 @@ class CompositeOptimizer(DrivenOptimizer):
         self._step_size = step_size
 
     def run(
-        self, problem: CompositeProblem, initial_point: ArrayLike | None = None
+        self, problem: CompositeProblem, initial_point: ManifoldPoint = None
     ) -> Result:
         """Minimise ``problem`` from ``initial_point``, by default the origin.
 
@@ -84,20 +84,32 @@ class CompositeOptimizer(DrivenOptimizer):
             )
         self._check(problem)
         budget = self._budget()
-        run = CompositeRun(
-            problem,
-            initial_point,
-            budget,
-            self._iterate,
-            self._tolerance,
-            self._step_size,
-            self._policy(),
-        )
+        run = self._start(problem, initial_point, budget)
         parameters = {"step_size": self._step_size, "tolerance": float(self._tolerance)}
         return self._drive(run, budget, parameters)
 
+    @abc.abstractmethod
     def _check(self, problem: CompositeProblem) -> None:
         """Refuse a problem that this optimizer cannot solve."""
+
+    @abc.abstractmethod
+    def _start(
+        self, problem: CompositeProblem, initial_point: ManifoldPoint, budget: Budget
+    ) -> Run: ...
+
+
+class ProximalOptimizer(CompositeOptimizer):
+    """An optimizer that takes proximal gradient steps on ``F`` itself."""
+
+    def _check(self, problem: CompositeProblem) -> None:
+        problem._proximal(self)
+
+    def _start(
+        self, problem: CompositeProblem, initial_point: ManifoldPoint, budget: Budget
+    ) -> Run:
+        settings = self._tolerance, self._step_size, self._policy()
+        form = problem._proximal(self)
+        return CompositeRun(form, initial_point, budget, self._iterate, *settings)
 
     def _policy(self) -> Policy:
         return Policy()

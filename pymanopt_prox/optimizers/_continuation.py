@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymanopt_prox._core.loss import Loss
 from pymanopt_prox._core.loss_abilities import Smoothable
 from pymanopt_prox._core.objective import Iterate
 from pymanopt_prox._core.term import Staged
@@ -36,7 +35,7 @@ class Continuation:
         self._solved: list[Iterate] = []
         if enabled and isinstance(loss.outer, Smoothable) and loss.space.has_units:
             for outer in loss.outer.smoother(start.smooth):
-                smoother = Loss(loss.design, outer, loss.scales)
+                smoother = loss.with_outer(outer)
                 self._stages.append(replace(true, loss=smoother, true_loss=loss))
         if enabled and isinstance(term, Staged):
             first = self._stages[-1]

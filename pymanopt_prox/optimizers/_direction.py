@@ -25,6 +25,7 @@ class StepScales:
         min_forcing: A more accurate Newton direction would be wasted.
         max_forcing: A less accurate one would mislead.
         may_repeat: Whether one step may be several tries or cheap iterations.
+        reach: The length of a long step, if the norm of the point does not tell it.
     """
 
     rounding: float
@@ -33,6 +34,7 @@ class StepScales:
     min_forcing: float = 0.0
     max_forcing: float = 0.5
     may_repeat: bool = False
+    reach: float | None = None
 
     def forcing(self, theta: float, cap: float) -> float:
         """Return the relative residual to which the Newton system is solved."""

@@ -112,6 +112,8 @@ class DrivenOptimizer(Optimizer):
             residual=final.residual,
             structure=structure,
             counts=replace(budget.counts),
+            proximal_point=final.proximal_point(),
+            multiplier=final.multiplier(),
         )
 
     def _describe(self, parameters: Mapping[str, object]) -> dict[str, object]:

@@ -4,17 +4,15 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from pymanopt.manifolds import Euclidean
-
 from pymanopt_prox._core.objective import Iterate
 from pymanopt_prox._core.space import Point
-from pymanopt_prox.optimizers._composite import CompositeOptimizer
+from pymanopt_prox.optimizers._composite import ProximalOptimizer
 from pymanopt_prox.optimizers._result import Report
 from pymanopt_prox.optimizers._run import CompositeRun
 from pymanopt_prox.problem import CompositeProblem
 
 
-class ProximalGradient(CompositeOptimizer):
+class ProximalGradient(ProximalOptimizer):
     """``x <- prox_{t g}(x - t grad f(x))``; on a Stiefel manifold, ManPG.
 
     The arguments are those of every composite optimizer: ``step_size``,
@@ -28,7 +26,7 @@ class ProximalGradient(CompositeOptimizer):
             yield run.report(current)
 
 
-class AcceleratedProximalGradient(CompositeOptimizer):
+class AcceleratedProximalGradient(ProximalOptimizer):
     """FISTA: proximal gradient steps from extrapolated points.
 
     See Beck and Teboulle (2009), and O'Donoghue and Candes (2015) for restarts.
@@ -44,10 +42,10 @@ class AcceleratedProximalGradient(CompositeOptimizer):
         self._restart = restart
 
     def _check(self, problem: CompositeProblem) -> None:
-        if not isinstance(problem.smooth.manifold, Euclidean):
+        if not problem._proximal(self).flat:
             raise ValueError(
                 f"{self} extrapolates, so it only supports Euclidean problems; on "
-                f"the {problem.smooth.manifold} the supported optimizers are "
+                f"the {problem._general.manifold} the supported optimizers are "
                 "ProximalGradient and AlternatingNewton"
             )
 

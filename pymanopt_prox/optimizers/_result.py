@@ -43,6 +43,8 @@ class Report:
     dimension: int | None = None
     step_length: float | None = None
     radius: float | None = None
+    proximal_point: Callable[[], ManifoldPoint] = lambda: None
+    multiplier: Callable[[], ManifoldPoint] = lambda: None
 
 
 @dataclass
@@ -91,6 +93,9 @@ class Result(OptimizerResult):
         residual: The stationarity measure at ``point``.
         structure: The structure that ``point`` lies on, if there is one.
         counts: The work done.
+        proximal_point: From ``AugmentedLagrangian``, the prox output, which has the
+            exact structure; a list of them for a sum or for ``Blocks``.
+        multiplier: Likewise, a subgradient of the term there.
     """
 
     converged: bool
@@ -98,3 +103,5 @@ class Result(OptimizerResult):
     residual: float
     structure: Structure | None
     counts: Counts
+    proximal_point: Any = None
+    multiplier: Any = None

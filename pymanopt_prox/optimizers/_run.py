@@ -10,16 +10,18 @@ from numpy.typing import ArrayLike
 
 from pymanopt_prox._core.budget import Budget
 from pymanopt_prox._core.loss import Loss, defined
+from pymanopt_prox._core.loss_abilities import started
 from pymanopt_prox._core.objective import Iterate, Objective, Proposal, scaled_metric
+from pymanopt_prox._core.packed import presented
 from pymanopt_prox._core.regularizer import Structure
 from pymanopt_prox._core.status import Status
 from pymanopt_prox._core.term import STEP_MARGIN, Iterative, OnManifold
+from pymanopt_prox._forms.proximal import ProximalForm
 from pymanopt_prox.optimizers._proximal_step import ProximalStep
 from pymanopt_prox.optimizers._result import Report
 from pymanopt_prox.optimizers._stopping.convergence import Convergence
 from pymanopt_prox.optimizers._stopping.criteria import Criterion, Stalled
 from pymanopt_prox.optimizers._stopping.diagnosis import Diagnosis
-from pymanopt_prox.problem import CompositeProblem
 
 STATIONARY_START = (
     " But the gradient vanishes at the default start, which may be a saddle point or "
@@ -59,7 +61,7 @@ class CompositeRun:
 
     def __init__(
         self,
-        problem: CompositeProblem,
+        form: ProximalForm,
         initial_point: ArrayLike | None,
         budget: Budget,
         algorithm: Callable[["CompositeRun"], Iterator[Report]],
@@ -67,8 +69,7 @@ class CompositeRun:
         step_size: float | None,
         policy: Policy,
     ) -> None:
-        loss, term = problem._loss, problem._term()
-        self.term_name = type(problem.regularizer).__name__
+        loss, term, self.term_name = form.loss, form.term(), form.term_name
         if step_size is not None and step_size >= term.max_step_size:
             raise ValueError(
                 f"step_size must be below {term.max_step_size} for {self.term_name}, "
@@ -77,7 +78,7 @@ class CompositeRun:
         self._term = term.start() if isinstance(term, Iterative) else term
         self._budget, self._algorithm = budget, algorithm
         self._step_size, self._policy = step_size, policy
-        self.objective = self._objective_for(loss)
+        self.objective = self._objective_for(started(loss, budget))
 
         self._given_start, given = initial_point is not None, None
         if self._given_start:
@@ -90,7 +91,7 @@ class CompositeRun:
         self.convergence = Convergence(
             tolerance, self._objective_for, policy.follows_second_opinion
         )
-        self._diagnosis = Diagnosis(lambda: self.proximal_step)
+        self._diagnosis = Diagnosis(lambda: self.proximal_step, form.open_manifold)
         self.criteria: list[Criterion] = [Stalled(self._resumes), self._diagnosis]
 
     def _objective_for(self, loss: Loss) -> Objective:
@@ -156,9 +157,10 @@ class CompositeRun:
             iterate, step_size, measured, first
         )
         self._iteration += 1
+        residual = residual if iterate.cost < math.inf else math.nan
         return Report(
             self._iteration - 1,
-            iterate.point,
+            self.objective.loss.space.present(iterate.point),
             iterate.cost,
             iterate.true_cost(),
             residual,
@@ -175,7 +177,15 @@ class CompositeRun:
         cost, nan = start.cost, math.nan
         structure = partial(_structure, start, None)
         return Report(
-            0, start.point, cost, cost, nan, False, lambda: nan, None, structure
+            0,
+            self.objective.loss.space.present(start.point),
+            cost,
+            cost,
+            nan,
+            False,
+            lambda: nan,
+            None,
+            structure,
         )
 
     def _resumes(self, best: Report) -> bool:
@@ -204,4 +214,4 @@ def _gradient_norm(iterate: Iterate, proposal: Proposal | None) -> float:
 def _structure(iterate: Iterate, proposal: Proposal | None) -> Structure | None:
     """Return that of the point; if only a prox can tell, that of the next step."""
     piece = iterate.known_piece() or (proposal and proposal.piece)
-    return piece.shown() if piece else None
+    return presented(piece.shown(), iterate.objective.loss.space) if piece else None

@@ -1,7 +1,9 @@
 """Nonsmooth terms ``g``: their value, their prox, and the structure it finds."""
 
 from pymanopt_prox._core.regularizer import Regularizer, Structure
+from pymanopt_prox.regularizers._blocks import Blocks
 from pymanopt_prox.regularizers._box import Box
+from pymanopt_prox.regularizers._composed import Composed
 from pymanopt_prox.regularizers._elastic_net import ElasticNet
 from pymanopt_prox.regularizers._folded_concave import MCP, SCAD
 from pymanopt_prox.regularizers._group import GroupL1
@@ -18,7 +20,9 @@ __all__ = [
     "MCP",
     "SCAD",
     "AbsParabola",
+    "Blocks",
     "Box",
+    "Composed",
     "ElasticNet",
     "GroupL1",
     "LHalf",

@@ -4,9 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymanopt_prox._core import validation
+from pymanopt_prox._core.packed import ComplexArrays, arrays_like, presented
 from pymanopt_prox._core.regularizer import Regularizer, Structure
-from pymanopt_prox._core.stored import arguments
-from pymanopt_prox._core.term import EntrywiseSteps, Term
+from pymanopt_prox._core.space import RealArrays
+from pymanopt_prox._core.stored import arguments, stored_class
+from pymanopt_prox._core.term import EntrywiseSteps, Modular, Term
 from pymanopt_prox._linalg.types import Array
 from pymanopt_prox.regularizers._own import OwnTerm
 
@@ -19,43 +21,58 @@ class BuiltIn(Regularizer, Term[Array]):
     """
 
     def value(self, point: ArrayLike) -> float:
-        term = as_term(self)
-        return term.evaluate(_checked(term, point))
+        term, _, packed = _prepared(self, point)
+        return term.evaluate(packed)
 
     def prox(self, point: ArrayLike, step_size: ArrayLike) -> tuple[Array, Structure]:
-        term = as_term(self)
+        term, space, packed = _prepared(self, point)
         entrywise = isinstance(term, EntrywiseSteps) and term.separable
         check = validation.weights if entrywise else validation.scalar
         steps = check("step_size", step_size)
         if np.max(steps) >= term.max_step_size:
             raise ValueError(f"step_size must be below {term.max_step_size}")
-        point = _checked(term, point)
-        result, piece = term.forward_backward(point, np.zeros(point.shape), steps)
-        assert piece is not None
-        return result.copy(), piece  # The piece may hold on to its point.
+        result, piece = term.forward_backward(packed, np.zeros(packed.shape), steps)
+        assert piece is not None  # It may hold on to its point, hence the copy.
+        return space.present(result.copy()), presented(piece, space)
 
 
-def _checked(term: Term, point: ArrayLike) -> Array:
-    array = validation.real_array("point", point, finite=False)
-    term.check_shape(array.shape)
-    return array
+def _prepared(regularizer: BuiltIn, point: ArrayLike) -> tuple[Term, RealArrays, Array]:
+    array = validation.real_or_complex("point", point, finite=False)
+    space = arrays_like(array)
+    return on_pairs(as_term(regularizer), space), space, space.pack(array)
 
 
-def built_in_class(regularizer: Regularizer) -> type | None:
-    """Return the built-in term that this is, or is derived from."""
-    for kind in type(regularizer).__mro__:
-        if kind.__module__.startswith("pymanopt_prox."):
-            break
-    return None if kind is Regularizer else kind
+def on_pairs(term: Term[Array], space: RealArrays) -> Term[Array]:
+    """Return the term for a space of real or complex arrays, if it suits that."""
+    if not isinstance(space, ComplexArrays):
+        term.check_shape(space.shape)
+        return term
+    term.check_shape(space.shape[:-1])
+    if not isinstance(term, Modular):
+        raise ValueError(
+            f"the point is complex, and {type(term).__name__} is for real ones; L1, "
+            "GroupL1 and NuclearNorm use the modulus, and Composed can take a real part"
+        )
+    return term.on_pairs(space.shape[:-1])
 
 
 def as_term(regularizer: Regularizer) -> Term[Array]:
-    """Return the term for the optimizers, on which a user has defined nothing."""
-    kind = built_in_class(regularizer)
+    """Return a private term, with the parameters that the regularizer has now."""
+    kind = stored_class(regularizer)
     if kind is None:
         return OwnTerm(regularizer)
-    if kind is type(regularizer) and isinstance(regularizer, Term):
-        return regularizer
     term: Term[Array] = kind(**arguments(regularizer, kind))
-    term.max_step_size = min(term.max_step_size, regularizer.max_step_size)
+    if regularizer.max_step_size < term.max_step_size:
+        term.max_step_size = regularizer.max_step_size
     return term
+
+
+def refuse_overrides(regularizer: Regularizer) -> None:
+    """A built-in term has faster forms of its methods, which ignore a subclass's."""
+    kind, parent = type(regularizer), stored_class(regularizer)
+    for name in ("value", "prox"):
+        if parent and getattr(kind, name) is not getattr(parent, name):
+            raise TypeError(
+                f"regularizer overrides {parent.__name__}.{name}, which the optimizers "
+                "would not see; subclass Regularizer instead"
+            )

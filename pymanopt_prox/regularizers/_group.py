@@ -1,5 +1,6 @@
 """The group lasso's norm."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,14 @@ from numpy.typing import ArrayLike
 
 from pymanopt_prox._core import validation
 from pymanopt_prox._core.stored import stored
-from pymanopt_prox._core.term import Admit, Conjugable, Term, Thresholded, Unpenalised
+from pymanopt_prox._core.term import (
+    Admit,
+    Conjugable,
+    Modular,
+    Term,
+    Thresholded,
+    Unpenalised,
+)
 from pymanopt_prox._linalg.norms import take
 from pymanopt_prox._linalg.types import Array, Numbers, Shape
 from pymanopt_prox._proxes.groups import shrink_unevenly
@@ -27,7 +35,7 @@ class _Numbered(NamedTuple):
 
 
 @stored("GroupL1")
-class GroupL1(Weighted, Thresholded, Conjugable):
+class GroupL1(Weighted, Thresholded, Conjugable, Modular):
     """``g(x) = sum_g weight_g ||x_g||``, whose structure is the active groups.
 
     Args:
@@ -48,6 +56,15 @@ class GroupL1(Weighted, Thresholded, Conjugable):
     def __init__(self, weight: ArrayLike, groups: ArrayLike) -> None:
         self.groups, self._count = _numbered(groups)
         super().__init__(weight)
+
+    @classmethod
+    def of_entries(cls, weight: Numbers, shape: Shape) -> "GroupL1":
+        """Return the term whose groups are along the axes that have length 1 here."""
+        size = math.prod(shape)
+        return cls(weight, _Numbered(np.arange(size).reshape(shape), size))  # type: ignore[arg-type]
+
+    def on_pairs(self, shape: Shape) -> "GroupL1":
+        return self.replaced(groups=_Numbered(self.groups[..., None], self._count))
 
     def _find_held(self) -> None:
         if np.shape(self.weight) not in ((), (self._count,)):
@@ -146,6 +163,16 @@ class GroupL1(Weighted, Thresholded, Conjugable):
 def _numbered(groups: object) -> _Numbered:
     if isinstance(groups, _Numbered):
         return groups
+    if (
+        type(groups) is np.ndarray
+        and groups.dtype == int
+        and groups.ndim
+        and groups.size
+    ):
+        # They may be numbered already, which is far quicker to see than to sort them.
+        in_range = groups.min() == 0 and groups.max() < groups.size
+        if in_range and (counts := np.bincount(groups.ravel())).all():
+            return _Numbered(groups.copy(), counts.size)
     _, codes = validation.labels("groups", groups)
     if codes.ndim == 0 or codes.size == 0:
         raise ValueError(f"groups must be an array of labels, got {groups!r}")

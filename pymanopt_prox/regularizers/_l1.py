@@ -6,14 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymanopt_prox._core.stored import stored
-from pymanopt_prox._core.term import Conjugable, Thresholded, Unpenalised
+from pymanopt_prox._core.term import Conjugable, Modular, Thresholded, Unpenalised
 from pymanopt_prox._linalg.norms import total
-from pymanopt_prox._linalg.types import Array, Numbers
+from pymanopt_prox._linalg.types import Array, Numbers, Shape
+from pymanopt_prox.regularizers._group import GroupL1
 from pymanopt_prox.regularizers._weighted import Weighted, largest_ratio, soft_threshold
 
 
 @stored("L1")
-class L1(Weighted, Thresholded, Conjugable):
+class L1(Weighted, Thresholded, Conjugable, Modular):
     """``g(x) = sum_i weight_i |x_i|``, whose structure is the support.
 
     Args:
@@ -59,3 +60,9 @@ class L1(Weighted, Thresholded, Conjugable):
 
     def conjugate(self, gradient: Array) -> tuple[float, float]:
         return 1 / max(1.0, self.dual_norm(gradient)), 0.0
+
+    def on_pairs(self, shape: Shape) -> GroupL1:
+        if self.positive:
+            raise ValueError("the point is complex, so L1 cannot have positive=True")
+        weight = np.broadcast_to(self.weight, shape).ravel()
+        return GroupL1.of_entries(weight, (*shape, 1))

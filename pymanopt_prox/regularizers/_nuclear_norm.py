@@ -5,16 +5,20 @@ from numpy.typing import ArrayLike
 from pymanopt_prox._core import validation
 from pymanopt_prox._core.regularizer import Structure
 from pymanopt_prox._core.stored import stored
-from pymanopt_prox._core.term import Factorable
+from pymanopt_prox._core.term import Factorable, Modular
 from pymanopt_prox._linalg.factored import FactoredMatrix
-from pymanopt_prox._linalg.types import Array
+from pymanopt_prox._linalg.types import Array, Shape
 from pymanopt_prox._structures.rank import Rank
 from pymanopt_prox.regularizers._built_in import BuiltIn
-from pymanopt_prox.regularizers._rank_terms import DenseRankTerm, FactoredRankTerm
+from pymanopt_prox.regularizers._rank_terms import (
+    ComplexRankTerm,
+    DenseRankTerm,
+    FactoredRankTerm,
+)
 
 
 @stored("NuclearNorm")
-class NuclearNorm(DenseRankTerm, BuiltIn, Factorable):
+class NuclearNorm(DenseRankTerm, BuiltIn, Factorable, Modular):
     """``g(X) = weight * (sum of the singular values)``, whose structure is the rank.
 
     The prox subtracts ``step_size * weight`` from the singular values and drops
@@ -32,13 +36,13 @@ class NuclearNorm(DenseRankTerm, BuiltIn, Factorable):
     def value(self, point: ArrayLike | FactoredMatrix) -> float:
         if isinstance(point, FactoredMatrix):
             return FactoredRankTerm(self.weight).evaluate(point)
-        return super().value(validation.real_array("point", point))
+        return super().value(validation.real_or_complex("point", point))
 
     def prox(  # type: ignore[override]
         self, point: ArrayLike | FactoredMatrix, step_size: float
     ) -> tuple[Array | FactoredMatrix, Structure]:
         if not isinstance(point, FactoredMatrix):
-            return super().prox(validation.real_array("point", point), step_size)
+            return super().prox(validation.real_or_complex("point", point), step_size)
         shrunk = point.shrunk(self.weight * validation.scalar("step_size", step_size))
         return shrunk, Rank(self.weight, shrunk)
 
@@ -47,3 +51,6 @@ class NuclearNorm(DenseRankTerm, BuiltIn, Factorable):
 
     def factored(self) -> FactoredRankTerm:
         return FactoredRankTerm(self.weight)
+
+    def on_pairs(self, shape: Shape) -> ComplexRankTerm:
+        return ComplexRankTerm(self.weight, shape)

@@ -5,14 +5,15 @@ from collections.abc import Callable
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
+from pymanopt_prox._core.packed import ComplexArrays
 from pymanopt_prox._core.piece import Piece
 from pymanopt_prox._core.regularizer import Regularizer, Structure
-from pymanopt_prox._core.term import Term
-from pymanopt_prox._linalg.types import Array, ManifoldPoint, Numbers
+from pymanopt_prox._core.term import Modular, Term
+from pymanopt_prox._linalg.types import Array, ManifoldPoint, Numbers, Shape
 from pymanopt_prox._structures.formula import OwnPiece
 
 
-class OwnTerm(Term[Array]):
+class OwnTerm(Term[Array], Modular):
     """Calls ``value`` and ``prox``, and checks what they return."""
 
     def __init__(self, regularizer: Regularizer) -> None:
@@ -47,3 +48,25 @@ class OwnTerm(Term[Array]):
     def penalty_on(self, piece: Piece) -> Callable[[ManifoldPoint], float]:
         """Judge by the real value: a piece's formula holds only near its point."""
         return lambda coordinates: self.evaluate(piece.embed(coordinates))
+
+    def on_pairs(self, shape: Shape) -> Term[Array]:
+        return _OnComplex(self._regularizer, ComplexArrays(shape))
+
+
+class _OnComplex(Term[Array]):
+    """A user's term of complex points; its structures are not of real arrays."""
+
+    def __init__(self, regularizer: Regularizer, space: ComplexArrays) -> None:
+        self._regularizer, self._space = regularizer, space
+        self.max_step_size = regularizer.max_step_size
+
+    def evaluate(self, point: Array) -> float:
+        return float(self._regularizer.value(self._space.present(point)))
+
+    def forward_backward(
+        self, point: Array, gradient: Array, steps: Numbers
+    ) -> tuple[Array, None]:
+        target = self._space.present(point - steps * gradient)
+        output = self._regularizer.prox(target, float(steps))
+        result = output[0] if isinstance(output, tuple) else output
+        return self._space.validate("the output of prox", result), None

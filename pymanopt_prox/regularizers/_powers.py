@@ -3,12 +3,13 @@
 import numpy as np
 
 from pymanopt_prox._core.stored import stored
+from pymanopt_prox._core.term import Jumping
 from pymanopt_prox._linalg.types import Array, Numbers
 from pymanopt_prox.regularizers._weighted import Weighted
 
 
 @stored("L0")
-class L0(Weighted):
+class L0(Weighted, Jumping):
     """``g(x) = sum_i weight_i [x_i != 0]``, whose structure is the support.
 
     It is not convex: a run ends at a local solution, which depends on the start.
@@ -29,7 +30,7 @@ class L0(Weighted):
 
 
 @stored("LHalf")
-class LHalf(Weighted):
+class LHalf(Weighted, Jumping):
     """``g(x) = sum_i weight_i |x_i|^(1/2)``, whose structure is the support.
 
     It is not convex: a run ends at a local solution, which depends on the start.

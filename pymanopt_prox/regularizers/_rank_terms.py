@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from pymanopt_prox._core.packed import ComplexArrays
 from pymanopt_prox._core.piece import Piece
 from pymanopt_prox._core.space import Point
 from pymanopt_prox._core.term import (
@@ -26,6 +27,7 @@ from pymanopt_prox._linalg.factored import (
 from pymanopt_prox._linalg.spectrum import leading_pair
 from pymanopt_prox._linalg.truncated_svd import TruncatedSvd
 from pymanopt_prox._linalg.types import Array, Numbers, Shape
+from pymanopt_prox._structures.complex_rank import ComplexRankPiece
 from pymanopt_prox._structures.rank import DenseRank, Rank, Source
 
 # The spectral norm of a gradient enters a duality gap, and needs all its digits.
@@ -154,3 +156,23 @@ class FactoredRankTerm(RankTerm[Combination], Iterative[Combination]):
     def certify(self, point: Combination, gradient: Implicit, steps: Numbers) -> bool:
         level = self.weight * float(steps)
         return self._follower.verify(point, gradient, float(steps), level)
+
+
+class ComplexRankTerm(Term[Array]):
+    """The nuclear norm of complex matrices that are packed as real pairs."""
+
+    convex = True
+
+    def __init__(self, weight: float, shape: Shape) -> None:
+        self._weight, self._shape, self._space = weight, shape, ComplexArrays(shape)
+
+    def evaluate(self, point: Array) -> float:
+        return self._weight * float(singular_values(self._space.present(point)).sum())
+
+    def forward_backward(
+        self, point: Array, gradient: Array, steps: Numbers
+    ) -> tuple[Array, Piece]:
+        svd = dense_svd(self._space.present(point - steps * gradient))
+        u, s, vh = svd.shrunk(self._weight * float(steps))
+        piece = ComplexRankPiece(self._weight, self._shape[0], self._shape[1], len(s))
+        return self._space.pack((u * s) @ vh), piece

@@ -1,48 +1,78 @@
 """Total variation."""
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from pymanopt_prox._core.piece import Piece
 from pymanopt_prox._core.regularizer import Structure
 from pymanopt_prox._core.stored import stored
-from pymanopt_prox._core.term import EntrywiseSteps, Scalable
+from pymanopt_prox._core.term import EntrywiseSteps, Factorisation, Indirect, Scalable
 from pymanopt_prox._core.validation import real_array, scalar
 from pymanopt_prox._linalg.types import Array, Numbers, Shape
 from pymanopt_prox._proxes.total_variation import denoise
 from pymanopt_prox._structures.plateaus import Plateaus
 from pymanopt_prox.regularizers._built_in import BuiltIn
+from pymanopt_prox.regularizers._group import GroupL1
+from pymanopt_prox.regularizers._l1 import L1
 
 
 @stored("TotalVariation")
-class TotalVariation(BuiltIn, EntrywiseSteps, Scalable):
-    """``g(x) = weight * sum_i |x[i+1] - x[i]|``, for vectors.
+class TotalVariation(BuiltIn, EntrywiseSteps, Scalable, Indirect):
+    """``g(x) = weight * sum_i |x[i+1] - x[i]|``, and its like on matrices.
 
-    Its structure is the constant pieces, with one coordinate for each level.
+    On vectors its structure is the constant pieces, with one coordinate for each
+    level. On matrices it takes forward differences along both axes, which are 0 at
+    the edge; there it has no cheap prox, and is for :class:`AugmentedLagrangian`.
 
     Args:
         weight: A non-negative number.
+        isotropic: Whether an entry's two differences count by their Euclidean norm,
+            and not by the sum of their sizes.
     """
 
     convex = True
-    separable = False
+    separable = isotropic = False
     weight: float
 
-    def __init__(self, weight: float) -> None:
-        self.weight = scalar("weight", weight)
+    def __init__(self, weight: float, isotropic: bool = False) -> None:
+        self.weight, self.isotropic = scalar("weight", weight), bool(isotropic)
 
     def check_shape(self, shape: Shape) -> None:
-        if len(shape) != 1 or shape == (0,):
+        if len(shape) not in (1, 2) or 0 in shape:
             raise ValueError(
-                f"TotalVariation needs a vector, but the point has shape {shape}"
+                "TotalVariation needs a vector or a matrix, but the point has shape "
+                f"{shape}"
             )
+
+    def factorisation(self, shape: Shape) -> Factorisation | None:
+        if len(shape) == 1:
+            return None
+        down, across = map(_differences, shape)
+        rows, columns = map(scipy.sparse.eye_array, shape)
+        blocks = scipy.sparse.kron(down, columns), scipy.sparse.kron(rows, across)
+        matrix = scipy.sparse.csr_array(scipy.sparse.vstack(blocks))
+        matrix.eliminate_zeros()
+        groups = GroupL1.of_entries(self.weight, (1, *shape))
+        term = groups if self.isotropic else L1(self.weight)
+        return Factorisation(term, matrix, (2, *shape))
 
     def prox(self, point: ArrayLike, step_size: ArrayLike) -> tuple[Array, Structure]:
         step_size = scalar("step_size", step_size, positive=True)
-        return super().prox(real_array("point", point), step_size)
+        if (point := real_array("point", point)).ndim == 2:
+            raise ValueError(
+                "TotalVariation needs a vector for its prox; on a matrix it has no "
+                "cheap one, and AugmentedLagrangian needs none"
+            )
+        return super().prox(point, step_size)
 
     def evaluate(self, point: Array) -> float:
-        return self.weight * float(np.abs(point[1:] - point[:-1]).sum())
+        if point.ndim == 1:
+            return self.weight * float(np.abs(point[1:] - point[:-1]).sum())
+        down = np.abs(np.diff(point, axis=0, append=point[-1:]))
+        across = np.abs(np.diff(point, axis=1, append=point[:, -1:]))
+        sizes = np.hypot(down, across) if self.isotropic else down + across
+        return self.weight * float(sizes.sum())
 
     def forward_backward(
         self, point: Array, gradient: Array, steps: Numbers
@@ -56,4 +86,13 @@ class TotalVariation(BuiltIn, EntrywiseSteps, Scalable):
         return Plateaus.of(point, self.weight, np.ones(point.size))
 
     def scaled(self, factor: float) -> "TotalVariation":
-        return TotalVariation(factor * self.weight)
+        return TotalVariation(factor * self.weight, self.isotropic)
+
+
+def _differences(size: int) -> scipy.sparse.sparray:
+    steps = (
+        scipy.sparse.eye_array(size, k=1)
+        if size > 1
+        else scipy.sparse.csr_array((1, 1))
+    )
+    return steps - scipy.sparse.diags_array(steps @ np.ones(size))

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymanopt_prox._core import validation
-from pymanopt_prox.optimizers import AlternatingNewton, ProximalGradient, Result
+from pymanopt_prox.optimizers import ProximalGradient, Result
 from pymanopt_prox.optimizers._composite import CompositeOptimizer
+from pymanopt_prox.optimizers._solve import solve
 from pymanopt_prox.problem import CompositeProblem
 from pymanopt_prox.tools._comparison import Comparison
 from pymanopt_prox.tools._trace import record
@@ -50,7 +51,7 @@ def compare(
     if levels.size == 0 or not levels.all():
         raise ValueError(f"tolerances must be positive numbers, got {tolerances!r}")
     if initial_point is not None:
-        initial_point = problem._loss.space.validate("initial_point", initial_point)
+        initial_point = problem._validated("initial_point", initial_point)
 
     traces = {}
     for name, optimizer in optimizers.items():
@@ -83,11 +84,12 @@ def compare(
 def _polish(problem: CompositeProblem, results: Sequence[Result]) -> Result:
     """Continue from the best of the results, to a tight tolerance."""
     best = min(results, key=lambda result: (math.isnan(result.cost), result.cost))
-    # A regularizer with a prox alone gives no structure to accelerate on.
-    method = ProximalGradient if best.structure is None else AlternatingNewton
     seconds = max(REFERENCE_SECONDS, sum(result.time for result in results))
-    optimizer = method(tolerance=REFERENCE_TOLERANCE, max_time=seconds, verbosity=0)
-    return optimizer.run(problem, best.point)
+    options = {"tolerance": REFERENCE_TOLERANCE, "max_time": seconds, "verbosity": 0}
+    # A regularizer with a prox alone gives no structure to accelerate on.
+    if problem._form is not None and best.structure is None:
+        return ProximalGradient(**options).run(problem, best.point)  # type: ignore[arg-type]
+    return solve(problem, best.point, **options)
 
 
 def _check(problem: object, optimizers: object, optimum: object) -> None:

@@ -5,15 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pymanopt.manifolds import Euclidean
+from pymanopt.manifolds import ComplexEuclidean, Euclidean
 
 from pymanopt_prox._core.loss import Evaluation
 from pymanopt_prox._core.loss_abilities import Dual
+from pymanopt_prox._core.regularizer import Sum
 from pymanopt_prox._core.term import Conjugable, Scalable, Thresholded, Unpenalised
 from pymanopt_prox._linalg.types import Array
 from pymanopt_prox.optimizers import AlternatingNewton, Status
 from pymanopt_prox.problem import CompositeProblem, Smooth
-from pymanopt_prox.regularizers import L1, Box, Regularizer
+from pymanopt_prox.regularizers import L1, Blocks, Box, Composed, Regularizer
 from pymanopt_prox.regularizers._built_in import as_term
 from pymanopt_prox.regularizers._weighted import Weighted
 
@@ -27,9 +28,18 @@ MARGIN = 1e-9
 
 def weighted(regularizer: Regularizer) -> Callable[[float], Regularizer]:
     """Return the term for each weight, which replaces a number and scales an array."""
-    term = as_term(regularizer)
+    if isinstance(regularizer, Composed):
+        inner, rest = (
+            weighted(regularizer.term),
+            (regularizer.function, regularizer.offset),
+        )
+        return lambda weight: Composed(inner(weight), *rest)
+    term = None if isinstance(regularizer, Sum | Blocks) else as_term(regularizer)
     if not isinstance(term, Scalable):
-        raise TypeError(f"{type(regularizer).__name__} has no weight to scale")
+        raise TypeError(
+            f"{type(regularizer).__name__} has no weight to scale; that takes a "
+            "built-in term with a weight, alone or in Composed"
+        )
     if not np.any(term.weight):
         raise ValueError("regularizer must have a positive weight to scale, such as 1")
     if isinstance(term, Weighted) and np.array_equal(term.weight, math.inf):
@@ -51,13 +61,18 @@ def max_weight(smooth: Smooth, regularizer: Regularizer | None = None) -> float:
             an array, the result is the factor on that array.
     """
     problem = CompositeProblem(smooth, L1(1.0) if regularizer is None else regularizer)
-    if not isinstance(smooth.manifold, Euclidean):
-        raise ValueError(f"smooth is on the {smooth.manifold}, which has no zero")
+    if not isinstance(
+        manifold := problem._general.manifold, Euclidean | ComplexEuclidean
+    ):
+        raise ValueError(
+            f"smooth is on the {manifold}, which has no zero to start from"
+        )
     with_weight = weighted(problem.regularizer)
-    loss, term = problem._loss, CompositeProblem(smooth, with_weight(1.0))._term()
-    if not isinstance(term, Thresholded):
+    form = CompositeProblem(smooth, with_weight(1.0))._form
+    if form is None or not isinstance(term := form.term(), Thresholded):
         name = type(problem.regularizer).__name__
         raise TypeError(f"{name} has no largest useful weight")
+    loss = form.loss
     at_zero = loss.at(loss.space.origin())
     if not np.isfinite(at_zero.derivatives.gradient).all():
         raise ValueError("the gradient of smooth is NaN or infinite at zero")
@@ -71,8 +86,11 @@ def max_weight(smooth: Smooth, regularizer: Regularizer | None = None) -> float:
         raise ValueError(
             "the entries of weight zero could not be fitted. " + result.status.value
         )
-    unpenalised = blocking.prox(np.ones(loss.space.shape), TINY_STEP)[0] != 0
-    gradient = np.where(unpenalised, 0.0, loss.at(result.point).gradient)
+    ones, fitted = np.ones(loss.space.shape), loss.space.validate("point", result.point)
+    unpenalised = (
+        term.scaled(BLOCKING_WEIGHT).forward_backward(ones, ones, TINY_STEP)[0] != 0
+    )
+    gradient = np.where(unpenalised, 0.0, loss.at(fitted).gradient)
     return (1 + MARGIN) * term.dual_norm(gradient)
 
 
@@ -88,11 +106,13 @@ def duality_gap(problem: CompositeProblem, point: ArrayLike) -> float:
 
     Args:
         problem: A ready-made loss with a convex term.
-        point: ArrayLike point.
+        point: Any point.
     """
     if not isinstance(problem, CompositeProblem):
         raise TypeError(f"problem must be a CompositeProblem, got {problem!r}")
-    loss, term = problem._loss, problem._term()
+    if problem._form is None:
+        raise TypeError(f"this {type(problem.regularizer).__name__} has no duality gap")
+    loss, term = problem._form.loss, problem._form.term()
     if not isinstance(outer := loss.outer, Dual):
         raise TypeError("a duality gap needs a loss from pymanopt_prox.losses")
     if not isinstance(term, Conjugable):
@@ -123,7 +143,7 @@ def _refitted(
         raise ValueError(
             "the unpenalised entries could not be fitted. " + result.status.value
         )
-    smooth = problem._loss.at(result.point)
+    smooth = problem._proximal(duality_gap).loss.at(result.point)
     # What is left of a slope that no bound takes up is rounding error.
     blocked = result.point == np.where(smooth.gradient > 0, box.lower, box.upper)
     return smooth, np.where(blocked, smooth.gradient, 0.0)

@@ -10,8 +10,9 @@ from pymanopt.tools.printer import ColumnPrinter
 from pymanopt_prox._core import validation
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._linalg.types import ManifoldPoint
-from pymanopt_prox.optimizers import AlternatingNewton, Result, Status
+from pymanopt_prox.optimizers import Result, Status
 from pymanopt_prox.optimizers._composite import CompositeOptimizer
+from pymanopt_prox.optimizers._solve import solve
 from pymanopt_prox.problem import CompositeProblem, Smooth
 from pymanopt_prox.regularizers import Regularizer
 from pymanopt_prox.tools._duality import max_weight, weighted
@@ -63,7 +64,7 @@ def regularization_path(
             ``min_ratio`` times that.
         count: The length of the default grid.
         min_ratio: Its last weight over its first.
-        optimizer: By default a silent :class:`AlternatingNewton`.
+        optimizer: By default the one that :func:`solve` chooses.
         verbosity: 1 prints a line for each weight, 0 nothing.
 
     Returns:
@@ -76,7 +77,7 @@ def regularization_path(
     grid = np.atleast_1d(validation.weights("weights", weights))
     if grid.ndim != 1 or grid.size == 0:
         raise ValueError(f"weights must be a list of numbers, got shape {grid.shape}")
-    optimizer = AlternatingNewton(verbosity=0) if optimizer is None else optimizer
+    run = solve if optimizer is None else optimizer.run
 
     columns = [("Step", ">9"), ("Weight", ".4e"), ("Cost", "+.8e"), ("Dimension", "")]
     columns += [("Iterations", "d"), ("Status", "")]
@@ -87,7 +88,7 @@ def regularization_path(
     for weight in grid:
         problem = CompositeProblem(smooth, with_weight(float(weight)))
         try:
-            result = optimizer.run(problem, results[-1].point if results else None)
+            result = run(problem, results[-1].point if results else None)
         except KeyboardInterrupt:
             break  # It came before the run had a point to return.
         results.append(result)

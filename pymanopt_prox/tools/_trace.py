@@ -66,12 +66,14 @@ class _Recorder:
         elapsed = time.perf_counter() - self._start
         # During continuation state.cost is that of another weight.
         cost = self._problem.cost(state.point)
+        if cost == np.inf:  # A constraint may hold within the run's tolerance.
+            cost = state.cost
         counts = (getattr(state.counts, name) for name in COUNTS)
         dimension = getattr(state.structure, "dim", None)
         self.entries.append(
             (iteration, elapsed, cost, state.residual, dimension, *steps, *counts)
         )
-        if state.point.shape == (2,):
+        if getattr(state.point, "shape", None) == (2,) and np.isrealobj(state.point):
             self.points.append(np.array(state.point))
 
     def __call__(self, state: State) -> bool:

@@ -218,13 +218,13 @@ def distance_on(manifold):
 
 
 @pytest.mark.parametrize("parent", [Euclidean, Sphere])
-def test_a_subclass_with_its_own_metric_is_refused(parent):
+def test_a_subclass_with_its_own_metric_has_no_prox(parent):
     class Stretched(parent):
         def inner_product(self, point, u, v):
             return 4 * float(u @ v)
 
     with pytest.raises(ValueError, match=r"Stretched.*own metric.*inner_product"):
-        CompositeProblem(distance_on(Stretched(12)), L1(2.0))
+        solve(distance_on(Stretched(12)), L1(2.0))
 
 
 def test_a_subclass_with_the_same_metric_is_not():

@@ -5,8 +5,8 @@ import pymanopt
 import pytest
 from pymanopt import manifolds as stock
 
-from pymanopt_prox._core.autodiff import partial_gradients, partial_hessians
-from pymanopt_prox.manifolds._layout import assemble, entries, leaves
+from pymanopt_prox._core.autodiff import hessian_at, partial_gradients
+from pymanopt_prox._core.layout import assemble, entries, leaves
 from pymanopt_prox.manifolds._repaired import repaired
 from pymanopt_prox.manifolds._sampling import generic_direction
 from pymanopt_prox.optimizers import Newton, NewtonCG, Status
@@ -39,7 +39,7 @@ class Fit:
 
     def hessian(self, point, vector):
         velocity = self.manifold.embedding(point, vector)
-        product = partial_hessians(self._cost, *leaves([point, velocity]))
+        product = hessian_at(self._cost, *leaves(point))(*leaves(velocity))
         return self.manifold.euclidean_to_riemannian_hessian(
             point, self._euclidean(point), assemble(point, product), vector
         )

@@ -62,7 +62,8 @@ def test_counts_are_the_calls_made(optimizer, monkeypatch):
     monkeypatch.setattr(L1, "evaluate", lambda *a: calls.append("g") or evaluate(*a))
     counts = optimizer().run(watched_lasso(calls.append)).counts
     assert counts.smooth_evaluations == calls.count("cost")
-    assert counts.hessian_products == calls.count("hessian")
+    products = counts.hessian_products + counts.preconditioner_products
+    assert products == calls.count("hessian")
     assert counts.regularizer_evaluations == calls.count("g")
 
 

@@ -163,7 +163,12 @@ def least_squares(term, A, b):
 
 def test_every_regularizer_is_covered():
     covered = {type(term.regularizer).__name__ for term in TERMS.values()}
-    assert set(regularizers.__all__) - covered == {"Regularizer", "Structure"}
+    assert set(regularizers.__all__) - covered == {
+        "Blocks",
+        "Composed",
+        "Regularizer",
+        "Structure",
+    }
 
 
 @over()

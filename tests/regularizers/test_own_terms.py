@@ -203,3 +203,16 @@ def test_no_name_in_a_subclass_collides_with_ours(parent):
     assert result.converged
     assert result.cost == pytest.approx(solve(loss, L1(2.0)).cost, rel=1e-12)
     assert term.value(np.ones(3)) == 6
+
+
+@pytest.mark.parametrize("before", [1.0, np.r_[np.inf, np.ones(11)]])
+@pytest.mark.parametrize("after", [5, np.r_[np.ones(11), np.inf]])
+def test_a_weight_that_is_changed_later_counts(before, after):
+    loss, term = LeastSquares(*regression()), L1(before)
+    loss.space = loss.offset = "a user's own"
+    problem = CompositeProblem(loss, term)
+    first = OPTIMIZERS["newton-cg"]().run(problem)
+    term.weight = after
+    result, expected = OPTIMIZERS["newton-cg"]().run(problem), solve(loss, L1(after))
+    assert result.converged and result.cost == expected.cost != first.cost
+    assert problem.cost(result.point) == pytest.approx(result.cost)

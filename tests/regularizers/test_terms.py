@@ -273,7 +273,8 @@ def test_total_variation_prox_meets_its_optimality_conditions():
         (lambda: GroupL1(1, [0, 1]).value(np.ones(3)), "groups has shape"),
         (lambda: GroupL1(1, [0, 0]).prox([1, 1], [1, 2]), "step_size must be a number"),
         (lambda: TotalVariation([1, 2]), "weight must be a number"),
-        (lambda: TotalVariation(1).value(np.eye(2)), "needs a vector"),
+        (lambda: TotalVariation(1).prox(np.eye(2), 1), "needs a vector"),
+        (lambda: TotalVariation(1).value(np.ones((2, 2, 2))), "a vector or a matrix"),
     ],
 )
 def test_refusals(call, message):

@@ -10,7 +10,6 @@ from pymanopt_prox._core.objective import Iterate, Objective, Proposal
 from pymanopt_prox._core.status import Stop
 from pymanopt_prox._core.term import Iterative
 from pymanopt_prox._linalg.norms import EPSILON
-from pymanopt_prox._linalg.types import Array
 from pymanopt_prox.optimizers._result import Report
 from pymanopt_prox.optimizers._stopping.diagnosis import CHECKPOINTS
 from pymanopt_prox.optimizers._stopping.residual import Residual
@@ -132,12 +131,7 @@ class Convergence:
         """Tell whether the variables of a user's cost turn out to have other units."""
         if self._opaque is None or iterate.objective is not self._objective:
             return False
-
-        def hessian(vector: Array) -> Array:
-            self._objective.budget.counts.hessian_products += 1
-            return iterate.smooth.hessian(vector)
-
-        loss = iterate.is_usable() and self._opaque.with_units(iterate.smooth, hessian)
+        loss = iterate.is_usable() and self._opaque.with_units(iterate.smooth)
         if loss:
             self._restart = iterate.under(self._objective_for(loss))
         return bool(loss)

@@ -41,9 +41,10 @@ class Progress:
         self.last, cost = report, report.true_cost
         if not self.begun:
             self.best, self.begun = report, True
-        if not -math.inf < cost < math.inf:
+        if not (cost > -math.inf and report.residual >= 0):
             return
-        best, margin = self.best, COST_ROUNDING * abs(cost)
+        # The cost is infinite while a method of multipliers breaks a constraint.
+        best, margin = self.best, COST_ROUNDING * abs(cost) if cost < math.inf else 0.0
         tied = cost <= best.true_cost + margin and report.residual <= best.residual
         if tied or cost < best.true_cost - margin:
             self.best = report
@@ -83,7 +84,7 @@ def common_criteria(budget: Budget, max_iterations: int) -> list[Criterion]:
 
 def not_finite(progress: Progress) -> Status | None:
     last = progress.last
-    finite = -math.inf < last.cost < math.inf and last.residual >= 0
+    finite = last.cost > -math.inf and last.residual >= 0
     return None if finite else Status.NOT_FINITE
 
 

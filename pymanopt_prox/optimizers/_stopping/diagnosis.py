@@ -4,11 +4,15 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from pymanopt.manifolds.manifold import Manifold
+
 from pymanopt_prox._core.loss_abilities import Opaque, Receding
 from pymanopt_prox._core.objective import Iterate
+from pymanopt_prox._core.space import RealArrays
 from pymanopt_prox._core.status import Status
 from pymanopt_prox.optimizers._proximal_step import ProximalStep
 from pymanopt_prox.optimizers._result import Report
+from pymanopt_prox.optimizers._stopping.boundary import on_boundary
 from pymanopt_prox.optimizers._stopping.criteria import Progress
 from pymanopt_prox.optimizers._stopping.separation import separable
 
@@ -22,6 +26,8 @@ LEAP, LEAPS, STEPS_AFTER_LEAP, FALL = 4, 20, 30, 3
 # A stalled run whose point and cost have grown this much went down until rounding
 # stopped it; but one with a residual below this is merely as accurate as it can be.
 ESCAPED, ACCURATE = 1e8, 1e-10
+# f has no barrier at an edge if it rises by less than this share of the fall so far.
+NEAR_EDGE = 1e-6
 
 
 class Diagnosis:
@@ -29,10 +35,13 @@ class Diagnosis:
 
     Args:
         step: Returns the run's proximal step.
+        open_manifold: The problem's manifold, if it has an edge.
     """
 
-    def __init__(self, step: Callable[[], ProximalStep]) -> None:
-        self._step = step
+    def __init__(
+        self, step: Callable[[], ProximalStep], open_manifold: Manifold | None
+    ) -> None:
+        self._step, self._open_manifold = step, open_manifold
         self._early: list[Iterate] = []  # the start, and the first iterate
 
     def __call__(self, progress: Progress) -> Status | None:
@@ -44,6 +53,8 @@ class Diagnosis:
             return None
         if fault := self._fault(iterate, 1.0):
             return fault
+        if self._on_boundary(iterate, at_rest=False):
+            return Status.BOUNDARY
         endless = _unbounded(self._early[1], iterate, replace(self._step()))
         return Status.UNBOUNDED if endless else None
 
@@ -55,12 +66,29 @@ class Diagnosis:
             return status
         if fault := self._fault(iterate, tolerance**0.5):
             return fault
+        if status is Status.STALLED and self._on_boundary(iterate, at_rest=True):
+            return Status.BOUNDARY
         if status is Status.STALLED and best.residual > ACCURATE:
             if self._step().overshot:
                 return Status.STEP_TOO_LONG
             if self._early[1:] and _escaped(self._early[0], self._early[1], iterate):
                 return Status.UNBOUNDED
         return status
+
+    def _on_boundary(self, iterate: Iterate, at_rest: bool) -> bool:
+        if self._open_manifold is None or not self._early:
+            return False
+        objective, space = iterate.objective, iterate.objective.loss.space
+        assert isinstance(space, RealArrays)
+        # Moving an eigenvalue fills in the zeros, so g cannot take part.
+        return on_boundary(
+            self._open_manifold,
+            space.present(iterate.point),
+            space.present(self._early[0].point),
+            lambda point: objective.at(space.pack(point)).smooth.value,
+            iterate.smooth.value + NEAR_EDGE * abs(self._early[0].cost - iterate.cost),
+            at_rest,
+        )
 
     def _fault(self, iterate: Iterate, saturation: float) -> Status | None:
         """Check the gradient, and the data if a row is this near to its limit."""

@@ -43,12 +43,6 @@ class Orthonormal(Constrained, Iterative[Array]):
 
     def __init__(self, term: Weighted, shape: Shape, columns: int) -> None:
         super().__init__(term, shape, columns)
-        if columns > MAX_COLUMNS:
-            raise ValueError(
-                f"smooth is on a Stiefel manifold of {columns} columns, but at most "
-                f"{MAX_COLUMNS} are supported: each step factors a dense matrix of "
-                f"order {columns * (columns + 1) // 2}"
-            )
         if self.least_slope:
             self.max_step_size = _MAX_THRESHOLD / self.least_slope
         self._multiplier: Array | None = None

@@ -5,9 +5,18 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from pymanopt_prox._linalg.types import ManifoldPoint
-from pymanopt_prox.manifolds._fixed_rank import Tangent
 
-_NESTED = (list, tuple, Tangent)
+
+class Nested:
+    """A vector that unpacks into its arrays, and is built from them."""
+
+    __slots__ = ()
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        raise NotImplementedError
+
+
+_NESTED = (list, tuple, Nested)
 
 
 def leaves(value: ManifoldPoint) -> list[np.ndarray]:
@@ -26,7 +35,7 @@ def _assemble(template: ManifoldPoint, arrays: Iterator[np.ndarray]) -> Manifold
     if not isinstance(template, _NESTED):
         return next(arrays)
     parts = [_assemble(part, arrays) for part in template]
-    if isinstance(template, Tangent) or hasattr(template, "_fields"):
+    if isinstance(template, Nested) or hasattr(template, "_fields"):
         return type(template)(*parts)
     return type(template)(parts)  # type: ignore[call-arg]
 

@@ -1,0 +1,240 @@
+"""Composed terms and further manifolds, to relative gaps of 1e-4 and 1e-8.
+
+python -m benchmarks.manifolds [--only smoothing] [--write docs/performance.md]
+"""
+
+import argparse
+import time
+import tracemalloc
+import warnings
+from functools import partial
+
+import autograd.numpy as anp
+import numpy as np
+import pymanopt
+from pymanopt.optimizers import TrustRegions
+from threadpoolctl import threadpool_limits
+
+from benchmarks._report import hardware, publish, table
+from benchmarks._timing import (
+    fastest,
+    figure,
+    speedup,
+    time_by_tolerance,
+    time_by_trace,
+)
+from pymanopt_prox import CompositeProblem, solve
+from pymanopt_prox.regularizers import GroupL1
+from tests import applications
+
+TARGETS = (1e-4, 1e-8)
+# The rival rounds each norm off as sqrt(r^2 + width^2). It gets the best of these
+# widths, or else comes down through all of them and more.
+WIDTHS = (1e-3, 1e-5, 1e-7, 1e-9)
+ON_MANIFOLDS = {
+    "Hyperplane, `Sphere(30)`": applications.hyperplane,
+    "Dictionary, `Stiefel(10, 10)`": applications.dictionary,
+    "20 rotations": applications.rotations,
+    "Clustering, `Grassmann(60, 3)`": applications.spectral_clustering,
+}
+
+
+def ours(problem, cap):
+    """Return the start, the gap to the best point that a long run finds, and times."""
+    optimum = solve(problem, tolerance=1e-10, max_time=3 * cap).cost
+
+    def gap(point):
+        return abs(problem.cost(point) - optimum) / abs(optimum)
+
+    def iterate(observe):
+        solve(problem, tolerance=1e-10, callback=lambda state: observe(state.point))
+
+    start = solve(problem, max_iterations=0).point
+    return start, gap, time_by_trace(iterate, gap, TARGETS, cap)
+
+
+def smoothed(problem, start, widths):
+    """Return Pymanopt's trust regions on the smoothed problem, as an iteration."""
+    composed, smooth = problem.regularizer, problem.smooth
+    manifold = getattr(smooth, "manifold", smooth)
+    f = smooth.cost if smooth is not manifold else lambda x: 0.0
+    c = composed.function
+    c = c if callable(c) else partial(anp.dot, c)
+    axes = (1, 2) if isinstance(composed.term, GroupL1) else ()
+
+    def iterate(observe):
+        point = start
+        for width in widths:
+
+            @pymanopt.function.autograd(manifold)
+            def cost(x, width=width):
+                squares = anp.sum(c(x) ** 2, axes) if axes else c(x) ** 2
+                return f(x) + composed.term.weight * anp.sum(
+                    anp.sqrt(squares + width**2)
+                )
+
+            class Watched(TrustRegions):
+                def _truncated_conjugate_gradient(self, problem, x, *rest):
+                    observe(x)
+                    return super()._truncated_conjugate_gradient(problem, x, *rest)
+
+            last = width == widths[-1]
+            stop = 1e-12 if last else max(width, 1e-7)
+            optimizer = Watched(
+                min_gradient_norm=stop, max_iterations=5000, verbosity=0
+            )
+            point = optimizer.run(
+                pymanopt.Problem(manifold, cost), initial_point=point
+            ).point
+
+    return iterate
+
+
+def against_smoothing(cap):
+    rows = []
+    for name, build in ON_MANIFOLDS.items():
+        problem = build()[0]
+        start, gap, mine = ours(problem, cap)
+        singles = [
+            time_by_trace(smoothed(problem, start, [w]), gap, TARGETS, cap)
+            for w in WIDTHS
+        ]
+        falling = time_by_trace(
+            smoothed(problem, start, 0.1 ** np.arange(1, 12)), gap, TARGETS, cap
+        )
+        for k, target in enumerate(TARGETS):
+            rivals = fastest([timings[k] for timings in singles]), falling[k]
+            ratios = [speedup([(mine[k], rival)]) for rival in rivals]
+            rows.append([name, f"{target:.0e}", mine[k], *rivals, *ratios])
+    header = ["problem", "gap", "ours", "best fixed smoothing", "falling smoothing"]
+    return table([*header, "fixed / ours", "falling / ours"], rows)
+
+
+def by_hand(problem, covariance):
+    manifold, last = problem.smooth.manifold, [None, None]
+    decorate = pymanopt.function.numpy(manifold)
+
+    def inverse(x):
+        if not np.array_equal(x, last[0]):
+            last[:] = x, np.linalg.inv(x)
+        return last[1]
+
+    smooth = pymanopt.Problem(
+        manifold,
+        decorate(lambda x: np.vdot(covariance, x) - np.linalg.slogdet(x)[1]),
+        euclidean_gradient=decorate(lambda x: covariance - inverse(x)),
+        euclidean_hessian=decorate(lambda x, v: inverse(x) @ v @ inverse(x)),
+    )
+    return CompositeProblem(smooth, problem.regularizer)
+
+
+def graphical_lasso(cap):
+    from sklearn.covariance import graphical_lasso as rival
+
+    for weight in (0.1, 0.03):
+        problem, covariance = applications.graphical_lasso(300, weight)
+        _, gap, mine = ours(problem, cap)
+        written = ours(by_hand(problem, covariance), cap)[2]
+
+        def fit(tolerance, covariance=covariance, weight=weight):
+            # Its own test of the gap seldom passes, so the search is over its sweeps.
+            sweeps = 1 + round(-2 * np.log10(tolerance))
+            options = {"tol": 1e-300, "enet_tol": 1e-8, "max_iter": sweeps}
+            precision = rival(covariance, weight, **options)[1]
+            return (precision + precision.T) / 2
+
+        theirs = time_by_tolerance(fit, gap, TARGETS, cap)
+        name = f"Graphical lasso, 300 variables, weight {weight}"
+        yield f"{name}, autograd", "scikit-learn", mine, theirs
+        yield f"{name}, derivatives by hand", "scikit-learn", written, theirs
+
+
+def denoising(cap):
+    import pylops
+    import pyproximal
+
+    for isotropic in (False, True):
+        problem, image = applications.denoising(256, isotropic)
+        _, gap, mine = ours(problem, cap)
+        weight, shape = problem.regularizer.weight, image.shape
+        term = pyproximal.L21(2, weight) if isotropic else pyproximal.L1(weight)
+
+        def iterate(observe, image=image, term=term, shape=shape):
+            # A short primal step suits high accuracy; the product is at its bound.
+            step = 0.01
+            pyproximal.optimization.primaldual.PrimalDual(
+                pyproximal.L2(b=image.ravel()),
+                term,
+                pylops.Gradient(shape, kind="forward", edge=False),
+                np.zeros(image.size),
+                step,
+                0.99 / (8 * step),
+                niter=10**6,
+                callback=lambda x: observe(x.reshape(shape)),
+            )
+
+        name = f"256 x 256 image, {'isotropic' if isotropic else 'anisotropic'}"
+        yield (
+            name,
+            "PyProximal's primal-dual",
+            mine,
+            time_by_trace(iterate, gap, TARGETS, cap),
+        )
+
+
+def against_solvers(cap):
+    rows = [
+        [name, rival, f"{target:.0e}", a, b, speedup([(a, b)])]
+        for name, rival, mine, theirs in (*graphical_lasso(cap), *denoising(cap))
+        for target, a, b in zip(TARGETS, mine, theirs, strict=True)
+    ]
+    return table(["problem", "rival", "gap", "ours", "theirs", "theirs / ours"], rows)
+
+
+def trend_filtering(cap):
+    rows = []
+    for size in (10_000, 100_000):
+        problem = applications.trend_filtering(size)[0]
+        began = time.perf_counter()
+        result = solve(problem, max_time=3 * cap)
+        seconds, steps = time.perf_counter() - began, result.counts.manifold_steps
+        tracemalloc.start()
+        solve(problem, max_iterations=4)
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        measures = map(figure, (seconds, 1000 * seconds / steps, peak))
+        rows.append([f"{size:,}", result.status.name.lower(), steps, *measures])
+    return table(["points", "end", "Newton steps", "seconds", "ms a step", "MB"], rows)
+
+
+PARTS = {
+    "smoothing": (against_smoothing, 4.0),
+    "solvers": (against_solvers, 20.0),
+    "trend": (trend_filtering, 20.0),
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", default=PARTS, choices=PARTS)
+    parser.add_argument("--write", help="document whose tables are replaced")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")  # The rivals warn of their own limits.
+    for name in options.only:
+        measure, cap = PARTS[name]
+        with threadpool_limits(1):
+            text = measure(cap)
+        unit = (
+            ""
+            if name == "trend"
+            else f" Milliseconds; runs are stopped after {cap:g} s."
+        )
+        publish(
+            f"manifolds-{name}",
+            f"{hardware()}; one thread.{unit}\n\n{text}",
+            options.write,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,126 @@
+"""A problem on any manifold, with its points as the user knows them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pymanopt
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_prox._core.loss import Loss, defined
+from pymanopt_prox._core.regularizer import Regularizer, Sum
+from pymanopt_prox._core.space import RealArrays
+from pymanopt_prox._core.term import Jumping
+from pymanopt_prox._forms.split import SplitForm, Summand
+from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg.norms import inner
+from pymanopt_prox._linalg.types import Array, ManifoldPoint
+from pymanopt_prox.losses._completion import MatrixCompletion
+from pymanopt_prox.losses._cost import UserCost
+from pymanopt_prox.losses._functions import conform, is_finite
+from pymanopt_prox.losses._user import user_loss
+from pymanopt_prox.manifolds._kinds import equivalent_point
+from pymanopt_prox.manifolds._repaired import repaired
+from pymanopt_prox.manifolds._sampling import generic_point
+from pymanopt_prox.regularizers import Blocks, Composed
+
+# A term is well defined on a quotient if equivalent points differ by no more than this.
+INVARIANCE = 1e-8
+
+
+class GeneralForm:
+    """``f`` on a manifold, and a regularizer that is split up on demand.
+
+    Attributes:
+        bare: Whether ``f`` is zero.
+    """
+
+    def __init__(
+        self, smooth: pymanopt.Problem | Loss, regularizer: Regularizer, bare: bool
+    ) -> None:
+        self._smooth, self._regularizer, self.bare = smooth, regularizer, bare
+
+    @lazy
+    def manifold(self) -> Manifold:
+        return repaired(self._smooth.manifold)  # type: ignore[union-attr]
+
+    @lazy
+    def loss(self) -> Loss:
+        """``f``, whose gradient and Hessian are the Riemannian ones."""
+        smooth = self._smooth
+        if isinstance(smooth, MatrixCompletion):
+            return smooth.on_arrays("AugmentedLagrangian")
+        if isinstance(smooth, Loss):
+            return smooth.plain()
+        shape = getattr(self._template, "shape", ())
+        return user_loss(UserCost(smooth), RealArrays(shape))
+
+    @lazy
+    def _template(self) -> ManifoldPoint:
+        return generic_point(self.manifold)
+
+    def validate(self, name: str, value: object) -> ManifoldPoint:
+        """Return a copy of a user's point, which has the right shapes."""
+        point = conform(f"{name} has", value, self._template)
+        if not is_finite(point):
+            raise ValueError(f"{name} contains NaN or infinite values")
+        return point
+
+    def split(self, point: ManifoldPoint) -> SplitForm:
+        return SplitForm(self.manifold, self._regularizer, point)
+
+    def cost(self, point: ManifoldPoint) -> float:
+        return defined(self.loss.at(point).value) + self.split(point).value(point)
+
+    def check_envelopes(self, who: object) -> None:
+        """Refuse the terms that the method of multipliers cannot smooth."""
+        for term in _terms(self._regularizer):
+            if isinstance(term, Jumping):
+                raise ValueError(
+                    f"{who} cannot take {type(term).__name__}, whose prox jumps; use "
+                    "MCP or SCAD, or AlternatingNewton where that applies"
+                )
+
+    def check(self) -> None:
+        """Refuse what can be seen to be wrong at a generic point."""
+        point = self._template
+        self.loss  # noqa: B018  (It has checks of its own.)
+        try:
+            form = self.split(point)
+        except np.linalg.LinAlgError:
+            return  # It is outside a function's domain; a run checks at its start.
+        if (other := equivalent_point(self.manifold, point)) is None:
+            return
+        for summand in form.summands:
+            with np.errstate(all="ignore"):
+                first, second = (
+                    _measures(summand, form.pack(x)) for x in (point, other)
+                )
+            if not np.allclose(first, second, rtol=INVARIANCE, atol=0, equal_nan=True):
+                raise ValueError(
+                    f"this {summand.name} is not well defined on the {self.manifold}, "
+                    "where U and U @ Q are the same point for every orthogonal Q; "
+                    "apply "
+                    "it to what they share, as Composed(term, lambda U: U @ U.T) does"
+                )
+
+
+def _measures(summand: Summand, packed: Array) -> tuple[float, float]:
+    """Return the term's value; or where that is infinite, the distance to its set."""
+    term, image = summand.term, summand.map(packed)
+    if not np.isfinite(image).all():
+        return np.nan, np.nan
+    if (value := term.evaluate(image)) < np.inf:
+        return value, 0.0
+    nearest, _ = term.forward_backward(image, 0 * image, np.finfo(float).tiny)
+    return value, inner(nearest - image, nearest - image)
+
+
+def _terms(regularizer: Regularizer | None) -> Iterator[Regularizer]:
+    """Yield the plain terms that a regularizer is made of."""
+    if isinstance(regularizer, Sum | Blocks):
+        for part in regularizer.terms:
+            yield from _terms(part)
+    elif isinstance(regularizer, Composed):
+        yield from _terms(regularizer.term)
+    elif regularizer is not None:
+        yield regularizer

@@ -1,0 +1,175 @@
+"""Smooth maps ``c`` between real arrays, with the derivatives of ``<z, c(x)>``."""
+
+import abc
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import autograd.numpy as anp
+import numpy as np
+import scipy.sparse
+
+from pymanopt_prox._core.autodiff import Traceable, difference, linearised
+from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg.types import Array, Numbers, Shape
+
+Function = Callable[[Array], Array]
+Matrix: TypeAlias = Array | scipy.sparse.sparray
+
+
+class Linearisation(NamedTuple):
+    """The derivatives of a map ``c`` at a point, for a multiplier ``z``.
+
+    Attributes:
+        gradient: That of ``<z, c>``.
+        push: Takes ``v`` to ``c' v``, and to the Hessian product of ``<z, c>``, which
+            is ``None`` for a linear map.
+        pull: The adjoint of ``c'``.
+    """
+
+    gradient: Array
+    push: Callable[[Array], tuple[Array, Array | None]]
+    pull: Function
+
+
+class Map(abc.ABC):
+    @abc.abstractmethod
+    def __call__(self, point: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def linearised(self, point: Array, multiplier: Array) -> Linearisation: ...
+
+    def matrix(self) -> Matrix | None:
+        """Return ``c'`` for flat arrays, if it is constant and has known entries."""
+        return None
+
+
+@dataclass
+class Affine(Map):
+    """``c(x) = apply(x) - offset``, where ``entries`` may build the matrix."""
+
+    apply: Function
+    adjoint: Function
+    entries: Callable[[], Matrix | None] = lambda: None
+    offset: Numbers | None = None
+
+    def __call__(self, point: Array) -> Array:
+        image = self.apply(point)
+        return image if self.offset is None else image - self.offset
+
+    def linearised(self, point: Array, multiplier: Array) -> Linearisation:
+        apply, adjoint = self.apply, self.adjoint
+        return Linearisation(adjoint(multiplier), lambda v: (apply(v), None), adjoint)
+
+    def matrix(self) -> Matrix | None:
+        return self.entries()
+
+
+def by_matrix(matrix: scipy.sparse.sparray, before: Shape, after: Shape) -> Affine:
+    """Return the map that a sparse matrix makes of flattened arrays."""
+    transpose = scipy.sparse.csr_array(matrix.T)
+    return Affine(
+        lambda x: (matrix @ x.ravel()).reshape(after),
+        lambda z: (transpose @ z.ravel()).reshape(before),
+        lambda: matrix,
+    )
+
+
+def window(total: int, start: int, shape: Shape) -> Affine:
+    """Return the map that reads an array out of a flat vector."""
+    size = math.prod(shape)
+
+    def adjoint(array: Array) -> Array:
+        vector = np.zeros(total)
+        vector[start : start + size] = array.ravel()
+        return vector
+
+    entries = partial(scipy.sparse.eye_array, size, total, k=start, format="csr")
+    return Affine(lambda x: x[start : start + size].reshape(shape), adjoint, entries)
+
+
+class Traced(Map):
+    """A function that autograd differentiates; twice, if it can."""
+
+    def __init__(self, function: Traceable) -> None:
+        self._function = function
+        self._twice = True
+
+    def __call__(self, point: Array) -> Array:
+        return self._function(point)
+
+    def _gradient(self, point: Array, multiplier: Array) -> Array:
+        return linearised(self._function, point)[1](multiplier)
+
+    def linearised(self, point: Array, multiplier: Array) -> Linearisation:
+        _, pull = linearised(self._function, point)
+        second = _Second(self, point, multiplier)
+        return Linearisation(pull(multiplier), second.push, pull)
+
+
+@dataclass
+class _Second:
+    """One backward pass through ``(x, z) -> c'(x)* z`` gives both parts of a push."""
+
+    map: Traced
+    point: Array
+    multiplier: Array
+
+    @lazy
+    def _adjoint(self) -> Traceable:
+        arguments = self.point, self.multiplier
+        return linearised(lambda pair: self.map._gradient(*pair), arguments)[1]
+
+    def push(self, vector: Array) -> tuple[Array, Array]:
+        traced, point = self.map, self.point
+        if traced._twice:
+            try:
+                curvature, change = self._adjoint(vector)
+                return change, curvature
+            except (NotImplementedError, TypeError, ValueError):
+                traced._twice = False  # A primitive has no second derivative.
+        if not vector.any():
+            return 0 * self.multiplier, vector
+        gradient = partial(traced._gradient, multiplier=self.multiplier)
+        change, curvature = (
+            difference(lambda step, f=f: f(point + step), point, vector)  # type: ignore[misc]
+            for f in (traced, gradient)
+        )
+        return change, curvature
+
+
+def real_pairs(array: Array) -> Array:
+    """Pack a complex array, in a way that autograd can trace."""
+    return anp.stack([anp.real(array), anp.imag(array)], axis=-1)
+
+
+@dataclass
+class Chain(Map):
+    """``outer(inner(x))``."""
+
+    outer: Map
+    inner: Map
+
+    def __call__(self, point: Array) -> Array:
+        return self.outer(self.inner(point))
+
+    def linearised(self, point: Array, multiplier: Array) -> Linearisation:
+        # An affine map's derivatives are the same everywhere.
+        middle = point if isinstance(self.outer, Affine) else self.inner(point)
+        outer = self.outer.linearised(middle, multiplier)
+        inner = self.inner.linearised(point, outer.gradient)
+
+        def push(vector: Array) -> tuple[Array, Array | None]:
+            change, curvature = inner.push(vector)
+            change, more = outer.push(change)
+            if more is None:
+                return change, curvature
+            return change, inner.pull(more) + (0.0 if curvature is None else curvature)
+
+        return Linearisation(inner.gradient, push, lambda z: inner.pull(outer.pull(z)))
+
+    def matrix(self) -> Matrix | None:
+        outer, inner = self.outer.matrix(), self.inner.matrix()
+        return None if outer is None or inner is None else outer @ inner

@@ -1,0 +1,144 @@
+"""A problem for proximal gradient steps: a loss and a term on one space."""
+
+import numpy as np
+import pymanopt
+from pymanopt import manifolds as stock
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_prox._core.loss import Loss
+from pymanopt_prox._core.packed import ComplexArrays, Triangles, Tuples
+from pymanopt_prox._core.regularizer import Regularizer, Sum
+from pymanopt_prox._core.space import RealArrays
+from pymanopt_prox._core.term import Factorable, Indirect, Term
+from pymanopt_prox.losses._completion import MatrixCompletion
+from pymanopt_prox.losses._cost import UserCost
+from pymanopt_prox.losses._functions import Packing
+from pymanopt_prox.losses._user import user_loss
+from pymanopt_prox.manifolds._kinds import LINEAR, has_edge
+from pymanopt_prox.manifolds._packed import PackedProduct
+from pymanopt_prox.manifolds._repaired import own_geometry, repaired
+from pymanopt_prox.regularizers import L1, Blocks, Composed
+from pymanopt_prox.regularizers._blocks import Joint
+from pymanopt_prox.regularizers._built_in import as_term, on_pairs, refuse_overrides
+from pymanopt_prox.regularizers._curved.pairs import PAIRS, constrain
+from pymanopt_prox.regularizers._mirrored import on_triangles
+
+# The positive definite matrices count as an open part of the symmetric ones.
+FLAT = (*LINEAR, stock.SymmetricPositiveDefinite)
+
+
+class NoCheapProx(Exception):
+    """Says why a problem has no proximal form."""
+
+
+class ProximalForm:
+    """``f`` and ``g`` on one space.
+
+    Attributes:
+        loss: ``f``.
+        flat: Whether sums of points are points, at least nearby.
+        open_manifold: The manifold, if it has an edge.
+
+    Raises:
+        NoCheapProx: If ``g``, with the manifold's constraint, has none.
+    """
+
+    loss: Loss
+
+    def __init__(self, smooth: pymanopt.Problem | Loss, regularizer: Regularizer):
+        self._manifold, self._regularizer = smooth.manifold, regularizer  # type: ignore[union-attr]
+        self._space = _space(self._manifold)
+        self.flat = all(isinstance(m, FLAT) for m in _factors(self._manifold))
+        self.term_name, self._factored = type(regularizer).__name__, False
+        self.open_manifold = self._manifold if has_edge(self._manifold) else None
+        term = self.term()
+        if isinstance(smooth, MatrixCompletion):
+            self._factored = isinstance(term, Factorable)
+            name = type(regularizer).__name__
+            self.loss = smooth.plain() if self._factored else smooth.on_arrays(name)
+        elif isinstance(smooth, Loss):
+            self.loss = smooth.plain()
+        else:
+            self.loss = user_loss(self._cost(smooth), self._space)
+
+    def term(self) -> Term:
+        """Return ``g`` with the manifold's constraint, for the weights it has now."""
+        term = _term(self._regularizer, self._manifold, self._space)
+        return (
+            term.factored() if self._factored and isinstance(term, Factorable) else term
+        )
+
+    def _cost(self, problem: pymanopt.Problem) -> UserCost:
+        space, factors = self._space, _factors(self._manifold)
+        if type(space) is RealArrays:
+            return UserCost(problem)
+        manifold = stock.Euclidean(*space.shape)
+        if isinstance(space, Tuples) and not self.flat:
+            blocks = [
+                stock.Euclidean(*part.shape) if isinstance(m, FLAT) else repaired(m)
+                for m, part in zip(factors, space.parts, strict=True)
+            ]
+            manifold = PackedProduct(space, blocks)
+        cost = UserCost(problem, Packing(space, manifold))
+        curved = any(isinstance(m, stock.SymmetricPositiveDefinite) for m in factors)
+        if curved and any(name.startswith("riemannian") for name in cost.given):
+            raise NoCheapProx(
+                "on the positive definite matrices its steps need Euclidean "
+                "derivatives, and smooth has Riemannian ones"
+            )
+        return cost
+
+
+def _factors(manifold: Manifold) -> tuple[Manifold, ...]:
+    return manifold.manifolds if isinstance(manifold, stock.Product) else (manifold,)
+
+
+def _space(manifold: Manifold) -> RealArrays:
+    if isinstance(manifold, stock.Product):
+        return Tuples([_space(factor) for factor in manifold.manifolds])
+    kinds = *FLAT, *(pair.manifold for pair in PAIRS)
+    if not any(isinstance(manifold, kind) for kind in kinds):
+        raise NoCheapProx(f"no term has a cheap prox on the {manifold}")
+    if method := own_geometry(manifold):
+        raise NoCheapProx(
+            f"the {type(manifold).__name__} has its own metric or geometry (see its "
+            f"{method}), but a prox is taken in the Euclidean metric"
+        )
+    if isinstance(manifold, stock.Euclidean):
+        return RealArrays(manifold._shape)  # A point may be too large to form.
+    shape = manifold.zero_vector(np.zeros(0)).shape
+    if isinstance(manifold, stock.ComplexEuclidean):
+        return ComplexArrays(shape)
+    if not isinstance(manifold, FLAT):
+        return RealArrays(shape)
+    sign = -1 if isinstance(manifold, stock.SkewSymmetric) else 1
+    return Triangles(shape, sign, not isinstance(manifold, LINEAR))
+
+
+def _term(
+    regularizer: Regularizer | None, manifold: Manifold, space: RealArrays
+) -> Term:
+    name = type(regularizer).__name__
+    if regularizer is not None:
+        refuse_overrides(regularizer)
+    blocks = regularizer.terms if isinstance(regularizer, Blocks) else []
+    if isinstance(space, Tuples) and len(blocks) == len(space.parts):
+        return Joint(list(map(_term, blocks, manifold.manifolds, space.parts)), space)
+    if isinstance(regularizer, Composed | Sum | Blocks) or isinstance(space, Tuples):
+        raise NoCheapProx(f"{'a sum' if name == 'Sum' else name} has no cheap prox")
+    term: Term | None = None if regularizer is None else as_term(regularizer)
+    if not isinstance(manifold, FLAT):
+        term = constrain(term, manifold)
+    elif isinstance(space, Triangles):
+        term, shape = term or L1(0.0), manifold.zero_vector(np.zeros(0)).shape
+        term.check_shape(shape)
+        term = on_triangles(
+            term, space, shape, isinstance(manifold, stock.SkewSymmetric)
+        )
+    else:
+        term = on_pairs(term or L1(0.0), space)
+        if isinstance(term, Indirect) and term.factorisation(space.shape):
+            term = None
+    if term is None:
+        raise NoCheapProx(f"this {name} has no cheap prox on the {manifold}")
+    return term

@@ -1,0 +1,113 @@
+"""The derivative of a prox in its input, which the piece that it found tells.
+
+With ``P`` the projection on the tangent space, it is ``(I + step H)^-1 P``. Here
+``H`` is the Riemannian Hessian of ``g(u) - <z, u>`` at the prox output, and ``z`` the
+subgradient that the prox has found there.
+"""
+
+import abc
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import scipy.sparse
+
+from pymanopt_prox._core.piece import Piece
+from pymanopt_prox._core.space import RealArrays
+from pymanopt_prox._core.term import Term
+from pymanopt_prox._linalg.conjugate_gradients import conjugate_gradients
+from pymanopt_prox._linalg.norms import EPSILON, norm
+from pymanopt_prox._linalg.types import Array, Operator, TangentVector
+from pymanopt_prox._structures.given import Given
+
+# The system for a general piece is solved this accurately, by at most so many products.
+ACCURACY, MAX_PRODUCTS = 1e-10, 50
+# A difference of the prox is short, so as to pass few kinks: they are all its error.
+DIFFERENCE_STEP = EPSILON**0.5
+# Blocks that would fill a sparse matrix beyond this many entries, and so many a row,
+# are left out of it.
+MAX_FILL, MAX_ROW_FILL = 250_000, 20
+
+
+class Differentiable:
+    """The piece has a closed form for the derivative of the prox that found it."""
+
+    @abc.abstractmethod
+    def prox_jacobian(self, step: float) -> Operator: ...
+
+
+@dataclass
+class Blockwise:
+    """The map ``diag(diagonal) + sign * sum u u'``, with a ``u`` for each label.
+
+    All arrays are flat. Each ``u`` is ``vectors`` on the entries of its label.
+    """
+
+    diagonal: Array
+    vectors: Array | None = None
+    labels: Array | None = None
+    sign: float = 1.0
+
+    def __call__(self, change: Array) -> Array:
+        flat = change.reshape(-1)
+        result = self.diagonal * flat
+        if self.vectors is not None and self.labels is not None:
+            along = self.sign * np.bincount(self.labels, self.vectors * flat)
+            result += along[self.labels] * self.vectors
+        return result.reshape(change.shape)
+
+    def complement(self) -> scipy.sparse.sparray:
+        """Return a sparse, semidefinite matrix that is near ``I`` less this map."""
+        matrix = scipy.sparse.diags_array(np.maximum(1 - self.diagonal, 0.0))
+        if self.vectors is None or self.labels is None:
+            return matrix
+        rows = self.vectors.nonzero()[0]
+        fill = (np.bincount(self.labels[rows]).astype(float) ** 2).sum()
+        if rows.size == 0 or fill > MAX_FILL + MAX_ROW_FILL * self.diagonal.size:
+            return matrix
+        entries = self.vectors[rows], (rows, self.labels[rows])
+        shape = self.diagonal.size, self.labels.max() + 1
+        columns = scipy.sparse.csr_array(entries, shape)
+        return matrix - self.sign * (columns @ columns.T)
+
+
+def prox_jacobian(
+    term: Term[Array], piece: Piece | None, point: Array, multiplier: Array, step: float
+) -> Operator:
+    """Differentiate the prox that gave ``point``, at ``point + step * multiplier``."""
+    if isinstance(piece, Differentiable):
+        return piece.prox_jacobian(step)
+    if piece is None:
+        return partial(_by_differences, term, point, point + step * multiplier, step)
+    if piece.dim == 0:
+        return np.zeros_like
+    coordinates, manifold = piece.coordinates(point), piece.manifold
+    given = Given(piece, RealArrays(point.shape), coordinates, -multiplier)
+    zero = manifold.zero_vector(coordinates)
+    inner = partial(manifold.inner_product, coordinates)
+
+    def hessian(vector: TangentVector) -> TangentVector:
+        return given.riemannian_hessian(vector, given.ambient(vector) / step)
+
+    def jacobian(change: Array) -> Array:
+        # The prox's own optimality condition, differentiated.
+        pull = given.riemannian_hessian(zero, -change / step)
+        if not inner(pull, pull) > 0:
+            return np.zeros(change.shape)
+        tangent = partial(manifold.to_tangent_space, coordinates)
+        vector = conjugate_gradients(
+            inner, hessian, tangent, pull, ACCURACY, MAX_PRODUCTS
+        )
+        return given.ambient(vector)
+
+    return jacobian
+
+
+def _by_differences(
+    term: Term[Array], output: Array, target: Array, step: float, change: Array
+) -> Array:
+    if not (size := norm(change)):
+        return change
+    length = DIFFERENCE_STEP * (norm(target) or size) / size
+    moved, _ = term.forward_backward(target + length * change, 0.0 * change, step)
+    return (moved - output) / length

@@ -1,0 +1,130 @@
+"""What sets some stock manifolds apart: an edge, or points that stand for classes."""
+
+import numpy as np
+from pymanopt import manifolds as stock
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_prox._core.layout import entries
+from pymanopt_prox._linalg.norms import EPSILON, magnitude
+from pymanopt_prox._linalg.types import Array, ManifoldPoint
+
+LINEAR = (stock.Euclidean, stock.ComplexEuclidean, stock.Symmetric, stock.SkewSymmetric)
+DEFINITE = (
+    stock.HermitianPositiveDefinite,
+    stock.SpecialHermitianPositiveDefinite,
+    stock.SymmetricPositiveDefinite,
+)
+# Their edge is infinitely far, so a cost that is finite there levels out towards it.
+OPEN = (*DEFINITE, stock.PoincareBall, stock.Positive)
+# A point Y stands for all Y Q with an orthogonal or unitary Q.
+QUOTIENTS = (
+    stock.ComplexGrassmann,
+    stock.Elliptope,
+    stock.Grassmann,
+    stock.PSDFixedRank,
+    stock.PSDFixedRankComplex,
+)
+# A start may be this far from the manifold: enough for single precision.
+START_TOLERANCE = 1e-5
+# A smaller share of a point's size does not tell it from the edge.
+ROUNDING = 100 * EPSILON
+
+
+def has_edge(manifold: Manifold) -> bool:
+    factors = manifold.manifolds if isinstance(manifold, stock.Product) else [manifold]
+    return any(isinstance(factor, OPEN) for factor in factors)
+
+
+def on_manifold(manifold: Manifold, name: str, point: ManifoldPoint) -> ManifoldPoint:
+    """Return a user's point without its rounding errors, or refuse it."""
+    if isinstance(manifold, stock.Product):
+        pairs = enumerate(zip(manifold.manifolds, point, strict=True))
+        return [on_manifold(factor, f"{name}[{i}]", x) for i, (factor, x) in pairs]
+    with np.errstate(all="ignore"):
+        restored = _restored(manifold, point)
+    if restored is not None:
+        before, after = (_meaning(manifold, x) for x in (point, restored))
+        if magnitude(after - before) <= START_TOLERANCE * magnitude(before):
+            return restored
+    raise ValueError(f"{name} is not on the manifold, the {manifold}")
+
+
+def _restored(manifold: Manifold, point: ManifoldPoint) -> ManifoldPoint | None:
+    if isinstance(manifold, LINEAR):
+        return manifold.projection(point, point)
+    if isinstance(manifold, DEFINITE):
+        point = (point + point.conj().swapaxes(-1, -2)) / 2
+    if isinstance(manifold, OPEN) and not (_clearances(manifold, point) > 0).all():
+        return None
+    if isinstance(manifold, stock.SpecialOrthogonalGroup):
+        point = point * np.sign(np.linalg.det(point)).min()  # A reflection moves far.
+    try:
+        return manifold.retraction(point, manifold.zero_vector(point))
+    except np.linalg.LinAlgError:
+        return None
+
+
+def _meaning(manifold: Manifold, point: ManifoldPoint) -> Array:
+    if isinstance(manifold, stock.FixedRankEmbedded):
+        u, s, vt = point
+        return np.concatenate([s / s[0], entries([u.T @ u, vt @ vt.T])])
+    return entries(point)
+
+
+def _clearances(manifold: Manifold, point: Array) -> Array:
+    """Return numbers that are positive inside an open manifold, and 0 on its edge."""
+    if isinstance(manifold, stock.Positive):
+        return point
+    if isinstance(manifold, stock.PoincareBall):
+        return 1 - np.linalg.norm(point, axis=-1, keepdims=True)
+    return np.linalg.eigvalsh(point)
+
+
+def moved_from_edge(
+    manifold: Manifold,
+    point: ManifoldPoint,
+    start: ManifoldPoint,
+    level: float,
+    factor: float | None = None,
+) -> ManifoldPoint | None:
+    """Move whatever has fallen below this share of the start's distance from the edge.
+
+    It goes back to that share; or its distance is multiplied by a ``factor``, as far as
+    rounding allows. The result is ``None`` if nothing has fallen so far.
+    """
+    if isinstance(manifold, stock.Product):
+        triples = zip(manifold.manifolds, point, start, strict=True)
+        moved = [moved_from_edge(*triple, level, factor) for triple in triples]
+        if all(part is None for part in moved):
+            return None
+        return [x if y is None else y for x, y in zip(point, moved, strict=True)]
+    if not isinstance(manifold, OPEN):
+        return None
+    old, bounds = _clearances(manifold, point), level * _clearances(manifold, start)
+    if not (near := old < bounds).any():
+        return None
+    new = np.where(near, bounds if factor is None else factor * old, old)
+    if isinstance(manifold, stock.Positive):
+        return new
+    if isinstance(manifold, stock.PoincareBall):
+        radii = 1 - np.maximum(new, ROUNDING)
+        return point * np.divide(radii, 1 - old, out=np.ones(old.shape), where=near)
+    new = np.maximum(new, np.minimum(ROUNDING * new[..., -1:], old))
+    vectors = np.linalg.eigh(point)[1]
+    return (vectors * new[..., None, :]) @ vectors.conj().swapaxes(-1, -2)
+
+
+def equivalent_point(manifold: Manifold, point: ManifoldPoint) -> ManifoldPoint | None:
+    """Return other arrays that stand for the same point, if there are any."""
+    if isinstance(manifold, stock.Product):
+        others = list(map(equivalent_point, manifold.manifolds, point))
+        if all(other is None for other in others):
+            return None
+        return [x if y is None else y for x, y in zip(point, others, strict=True)]
+    if not isinstance(manifold, QUOTIENTS):
+        return None
+    real, imaginary = np.random.default_rng(0).normal(size=(2, *point.shape[-1:] * 2))
+    rotation = np.linalg.qr(real + 1j * imaginary if np.iscomplexobj(point) else real)[
+        0
+    ]
+    return point @ (-rotation if rotation[0, 0] == 1 else rotation)

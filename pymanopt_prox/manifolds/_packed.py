@@ -1,0 +1,55 @@
+"""A product with curved factors, on points that are laid end to end."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pymanopt.manifolds.manifold import Manifold
+
+from pymanopt_prox._core.packed import Tuples
+from pymanopt_prox._linalg.types import Array
+
+
+class PackedProduct(Manifold):
+    """The geometry that differences and derivatives of a user's cost need.
+
+    Args:
+        space: How a vector splits into blocks.
+        factors: The manifold of each block, whose metric is the Euclidean one.
+    """
+
+    def __init__(self, space: Tuples, factors: Sequence[Manifold]) -> None:
+        super().__init__("Packed product", int(sum(factor.dim for factor in factors)))
+        self._space, self._factors = space, factors
+
+    def _each(self, method: str, *vectors: Array) -> Array:
+        rows = zip(self._factors, *map(self._space.split, vectors), strict=True)
+        return self._space.join([getattr(m, method)(*blocks) for m, *blocks in rows])
+
+    def inner_product(self, point: Array, a: Array, b: Array) -> float:
+        return a @ b
+
+    def norm(self, point: Array, tangent_vector: Array) -> float:
+        return float(np.linalg.norm(tangent_vector))
+
+    def zero_vector(self, point: Array) -> Array:
+        return np.zeros(self._space.shape)
+
+    def projection(self, point: Array, vector: Array) -> Array:
+        return self._each("projection", point, vector)
+
+    to_tangent_space = euclidean_to_riemannian_gradient = projection
+
+    def euclidean_to_riemannian_hessian(self, *arguments: Array) -> Array:
+        return self._each("euclidean_to_riemannian_hessian", *arguments)
+
+    def retraction(self, point: Array, tangent_vector: Array) -> Array:
+        return self._each("retraction", point, tangent_vector)
+
+    def transport(self, point_a: Array, point_b: Array, vector: Array) -> Array:
+        return self.projection(point_b, vector)
+
+    def random_point(self) -> Array:
+        return self._space.join([factor.random_point() for factor in self._factors])
+
+    def random_tangent_vector(self, point: Array) -> Array:
+        return self._each("random_tangent_vector", point)

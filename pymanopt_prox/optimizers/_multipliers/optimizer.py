@@ -1,0 +1,69 @@
+"""The semismooth Newton method of multipliers (Zhou, Bao, Ding and Zhu, 2021)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pymanopt.optimizers.optimizer import Optimizer
+
+from pymanopt_prox._core.budget import Budget
+from pymanopt_prox._linalg.types import ManifoldPoint
+from pymanopt_prox.optimizers._adapters import adapter_for
+from pymanopt_prox.optimizers._composite import CompositeOptimizer
+from pymanopt_prox.optimizers._multipliers.run import MultiplierRun
+from pymanopt_prox.optimizers._multipliers.subproblem import SubproblemSolver
+from pymanopt_prox.optimizers._newton import NewtonCG
+from pymanopt_prox.optimizers._result import Report
+from pymanopt_prox.problem import CompositeProblem
+
+
+class AugmentedLagrangian(CompositeOptimizer):
+    """For ``f(x) + g(c(x))``, and sums of such terms, on any manifold.
+
+    Each iteration replaces ``g`` by its Moreau envelope, shifted by a multiplier;
+    minimises that smooth problem by Newton steps; and updates the multiplier. The
+    structure that the prox finds gives the Hessian of the envelope.
+
+    Args:
+        acceleration: The Pymanopt optimizer for the smooth problems, as for
+            :class:`AlternatingNewton`.
+        textbook: Whether to leave out the damping and the preconditioner.
+        **options: As for :class:`ProximalGradient`. A ``step_size`` is that of the
+            first prox, the reciprocal of the first penalty.
+    """
+
+    def __init__(
+        self,
+        acceleration: Optimizer | None = None,
+        *,
+        textbook: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self._acceleration = NewtonCG() if acceleration is None else acceleration
+        adapter_for(self._acceleration)
+        self._textbook = textbook
+
+    def _check(self, problem: CompositeProblem) -> None:
+        problem._general.check_envelopes(self)
+
+    def _start(
+        self, problem: CompositeProblem, initial_point: ManifoldPoint, budget: Budget
+    ) -> MultiplierRun:
+        settings = self._tolerance, self._step_size
+        return MultiplierRun(
+            problem._general, initial_point, budget, self._iterate, *settings
+        )
+
+    def _iterate(self, run: MultiplierRun) -> Iterator[Report]:
+        acceleration = adapter_for(self._acceleration)(self._acceleration)
+        minimise = SubproblemSolver(run.gauge, acceleration, not self._textbook)
+
+        current = run.start
+        while True:
+            current = minimise(current)
+            report = run.report(current)
+            report.step_length, report.radius = acceleration.take_record()
+            yield report
+
+            settings = run.penalties.after(current)  # with the next multipliers
+            current = run.subproblem(current.iterate.smooth, settings)

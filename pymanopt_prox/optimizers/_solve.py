@@ -1,0 +1,45 @@
+"""The choice of an optimizer for a problem."""
+
+from typing import Any
+
+import numpy as np
+
+from pymanopt_prox._core.term import OnManifold
+from pymanopt_prox._linalg.types import ManifoldPoint
+from pymanopt_prox.optimizers._alternating import AlternatingNewton
+from pymanopt_prox.optimizers._multipliers.optimizer import AugmentedLagrangian
+from pymanopt_prox.optimizers._result import Result
+from pymanopt_prox.problem import CompositeProblem
+
+
+def solve(
+    problem: CompositeProblem, initial_point: ManifoldPoint = None, **options: Any
+) -> Result:
+    """Minimise a problem, by the alternation where it applies, else by multipliers.
+
+    Args:
+        problem: The problem.
+        initial_point: The start; by default the optimizer's.
+        **options: Those of :class:`AlternatingNewton` and of
+            :class:`AugmentedLagrangian`, which are the same. ``verbosity`` is 0 unless
+            it is given.
+    """
+    method = AlternatingNewton if _alternates(problem) else AugmentedLagrangian
+    options.setdefault("verbosity", 0)
+    return method(**options).run(problem, initial_point)
+
+
+def _alternates(problem: CompositeProblem) -> bool:
+    """Tell whether there is a cheap prox, which says what manifold it has found."""
+    if not isinstance(problem, CompositeProblem):
+        return True  # The optimizer says what is wrong.
+    if problem._form is None:
+        return False
+    term, point = problem._form.term(), problem._form.loss.space.origin()
+    if isinstance(term, OnManifold):
+        point = term.initial_point(None)
+    if term.piece_at(point) is not None:
+        return True
+    with np.errstate(all="ignore"):
+        step = min(1.0, term.max_step_size / 2)
+        return term.forward_backward(point, point, step)[1] is not None
