@@ -41,6 +41,10 @@ class Summand(NamedTuple):
     space: RealArrays
     name: str
 
+    def nearest(self, image: Array) -> Array:
+        """Project onto the term's domain, as a prox with a vanishing step does."""
+        return self.term.forward_backward(image, 0 * image, 1e-200)[0]
+
 
 class _Source(NamedTuple):
     """What a term is applied to: a map of ``x``, and the arrays that it packs."""

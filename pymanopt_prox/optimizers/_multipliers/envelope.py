@@ -69,6 +69,11 @@ class Part:
             self.value += inner(self.tension, self.tension) / (2 * self.spring)
 
     @lazy
+    def image_value(self) -> float:
+        """``g(c)``, which is infinite if a constraint is violated."""
+        return self.summand.term.evaluate(self.image)
+
+    @lazy
     def linearisation(self) -> Linearisation:
         slope = (
             self.multiplier if self.tension is None else self.multiplier + self.tension

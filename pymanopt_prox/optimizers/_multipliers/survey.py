@@ -17,8 +17,6 @@ from pymanopt_prox.manifolds._sampling import extent, generic_direction
 PROBES = 2
 # A run that escapes may raise the yardstick of its gradient this many times at most.
 MAX_GROWTH = 1e3
-# With a step this short, a prox is the projection onto the domain of its term.
-VANISHING_STEP = 1e-200
 
 
 @dataclass
@@ -124,12 +122,8 @@ def _gain(
     return _finite(sum(norm(push(velocity)[0]) for velocity in velocities) / PROBES)
 
 
-def _nearest(summand: Summand, image: Array) -> Array:
-    return summand.term.forward_backward(image, 0 * image, VANISHING_STEP)[0]
-
-
 def _distance(summand: Summand, image: Array) -> float:
-    return norm(_nearest(summand, image) - image)
+    return norm(summand.nearest(image) - image)
 
 
 def _diameter(
@@ -137,7 +131,7 @@ def _diameter(
 ) -> float:
     """Return how far the constraints let a point go, if they bound it."""
     far = [
-        norm(_nearest(s, np.full(c.shape, 1e100)))
+        norm(s.nearest(np.full(c.shape, 1e100)))
         for s, c in zip(summands, images, strict=True)
     ]
     ways = [
@@ -150,6 +144,6 @@ def _diameter(
 
 def _slope(summand: Summand, image: Array) -> float:
     """Return the size of the term's subgradient near this image; 0 if it is flat."""
-    inside = _nearest(summand, image)
+    inside = summand.nearest(image)
     size = norm(inside)
     return _finite(abs(summand.term.evaluate(inside)) / size) if size else 0.0

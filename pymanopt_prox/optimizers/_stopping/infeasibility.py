@@ -8,6 +8,7 @@ from pymanopt_prox._core.status import Status
 from pymanopt_prox._linalg.norms import norm
 from pymanopt_prox._linalg.types import ManifoldPoint
 from pymanopt_prox.manifolds._kinds import has_edge
+from pymanopt_prox.optimizers._multipliers.restoration import restore
 from pymanopt_prox.optimizers._stopping.boundary import on_boundary
 from pymanopt_prox.optimizers._stopping.criteria import Progress
 from pymanopt_prox.optimizers._stopping.optimality import Measured
@@ -36,7 +37,10 @@ class Troubles:
         pairs = zip(parts, self._penalties, strict=True)
         grown = any(part.penalty > HOPELESS_GROWTH * then for part, then in pairs)
         self._infeasible = (
-            grown and point.cost == math.inf and point.infeasibility > SMALL
+            grown
+            and point.cost == math.inf
+            and point.infeasibility > SMALL
+            and not restore(point.envelope, point.iterate).succeeded
         )
 
     def __call__(self, progress: Progress) -> Status | None:

@@ -17,6 +17,7 @@ from pymanopt_prox._linalg.types import Array, ManifoldPoint
 from pymanopt_prox.manifolds._sampling import extent
 from pymanopt_prox.optimizers._acceleration import Model
 from pymanopt_prox.optimizers._multipliers.envelope import Envelope, Part
+from pymanopt_prox.optimizers._multipliers.restoration import restore
 from pymanopt_prox.optimizers._multipliers.survey import Survey
 
 # Where a sum vanishes, this share of its terms stands in for it.
@@ -148,7 +149,18 @@ class Gauge:
             )
         terms = smooth.loss.outer.value_terms(smooth, survey.curvature**0.5 * length)
         result.rounding = result.least_rounding + precision * terms
+        if result.residual <= self.tolerance:
+            self._price_violations(result)
         return result
+
+    def _price_violations(self, point: Measured) -> None:
+        """Raise the error of violated constraints to what it costs to mend them."""
+        price = restore(point.envelope, point.iterate).price - point.rounding
+        if price > self.tolerance * point.cost_scale:
+            point.errors = tuple(
+                price / point.cost_scale if part.image_value == math.inf else error
+                for part, error in zip(point.parts, point.errors, strict=True)
+            )
 
     def _errors(
         self, part: Part, terms: float, start: float, pull: float, cost_scale: float
@@ -156,7 +168,7 @@ class Gauge:
         """Return a summand's error, and its value."""
         gap, size = norm(part.gap), norm(part.image)
         error = gap / max(size, FLOOR * terms, START_FLOOR * start) if gap else 0.0
-        value = part.summand.term.evaluate(part.image)
+        value = part.image_value
         price = abs(inner(part.multiplier, part.gap))
         if value < math.inf:
             price = max(price, abs(value - part.term_value))
