@@ -49,9 +49,9 @@ class Status(enum.Enum):
         "a curved manifold try another initial_point."
     )
     BOUNDARY = (
-        "The run approaches the boundary of the open manifold, so the cost appears to "
-        "have no minimiser on it; use a closed set instead, such as Euclidean with Box "
-        "in place of Positive."
+        "The run approaches the boundary of the open manifold, where the cost may have "
+        "its infimum. Use a closed set, such as Euclidean with Box in place of "
+        "Positive; or, if proximal steps have led there, AugmentedLagrangian."
     )
     WRONG_GRADIENT = (
         "The gradient disagrees with finite differences of the cost; check its "

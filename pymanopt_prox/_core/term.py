@@ -18,6 +18,8 @@ from pymanopt_prox._linalg.types import Array, ManifoldPoint, Numbers, Shape
 
 # Steps keep to this share of a term's bound, at which its prox is ill-conditioned.
 STEP_MARGIN = 0.9
+# With a step this short, a prox is the projection onto the domain of its term.
+VANISHING_STEP = 1e-200
 
 # ``admit(free, scores)`` gives the sorted indices of the entries, or groups, that are
 # free or among the worst violators.

@@ -12,7 +12,7 @@ from pymanopt_prox._core.space import RealArrays
 from pymanopt_prox._core.term import Jumping
 from pymanopt_prox._forms.split import SplitForm, Summand
 from pymanopt_prox._lazy import lazy
-from pymanopt_prox._linalg.norms import inner
+from pymanopt_prox._linalg.norms import norm
 from pymanopt_prox._linalg.types import Array, ManifoldPoint
 from pymanopt_prox.losses._completion import MatrixCompletion
 from pymanopt_prox.losses._cost import UserCost
@@ -25,6 +25,8 @@ from pymanopt_prox.regularizers import Blocks, Composed
 
 # A term is well defined on a quotient if equivalent points differ by no more than this.
 INVARIANCE = 1e-8
+# A generic point may be well inside a constraint, so its multiples are tried too.
+STRETCHES = (1.0, 30.0)
 
 
 class GeneralForm:
@@ -71,14 +73,10 @@ class GeneralForm:
     def cost(self, point: ManifoldPoint) -> float:
         return defined(self.loss.at(point).value) + self.split(point).value(point)
 
-    def check_envelopes(self, who: object) -> None:
-        """Refuse the terms that the method of multipliers cannot smooth."""
-        for term in _terms(self._regularizer):
-            if isinstance(term, Jumping):
-                raise ValueError(
-                    f"{who} cannot take {type(term).__name__}, whose prox jumps; use "
-                    "MCP or SCAD, or AlternatingNewton where that applies"
-                )
+    def jumping_term(self) -> str | None:
+        """Name a term that the method of multipliers cannot smooth, if there is one."""
+        terms = _terms(self._regularizer)
+        return next((type(t).__name__ for t in terms if isinstance(t, Jumping)), None)
 
     def check(self) -> None:
         """Refuse what can be seen to be wrong at a generic point."""
@@ -104,15 +102,18 @@ class GeneralForm:
                 )
 
 
-def _measures(summand: Summand, packed: Array) -> tuple[float, float]:
-    """Return the term's value; or where that is infinite, the distance to its set."""
-    term, image = summand.term, summand.map(packed)
+def _measures(summand: Summand, packed: Array) -> list[float]:
+    """Return the term's values along a ray; outside its set, the distances to that."""
+    image = summand.map(packed)
     if not np.isfinite(image).all():
-        return np.nan, np.nan
-    if (value := term.evaluate(image)) < np.inf:
-        return value, 0.0
-    nearest, _ = term.forward_backward(image, 0 * image, np.finfo(float).tiny)
-    return value, inner(nearest - image, nearest - image)
+        return [np.nan] * len(STRETCHES)
+    measures = []
+    for probe in (stretch * image for stretch in STRETCHES):
+        value = summand.term.evaluate(probe)
+        measures.append(
+            value if value < np.inf else -norm(summand.nearest(probe) - probe)
+        )
+    return measures
 
 
 def _terms(regularizer: Regularizer | None) -> Iterator[Regularizer]:

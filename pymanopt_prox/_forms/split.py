@@ -18,11 +18,11 @@ from pymanopt_prox._core.layout import assemble, leaves, made_of_arrays
 from pymanopt_prox._core.packed import ComplexArrays, Tuples, arrays_like
 from pymanopt_prox._core.regularizer import Regularizer, Sum
 from pymanopt_prox._core.space import RealArrays
-from pymanopt_prox._core.term import Indirect, Term
+from pymanopt_prox._core.term import VANISHING_STEP, Indirect, Term
 from pymanopt_prox._forms import maps
 from pymanopt_prox._forms.maps import Affine, Chain, Map, Traced
-from pymanopt_prox._linalg.types import Array, ManifoldPoint
-from pymanopt_prox.manifolds._kinds import LINEAR
+from pymanopt_prox._linalg.types import Array, ManifoldPoint, Numbers
+from pymanopt_prox.manifolds._kinds import CONES, LINEAR
 from pymanopt_prox.regularizers import Blocks, Composed
 from pymanopt_prox.regularizers._built_in import as_term, on_pairs, refuse_overrides
 from pymanopt_prox.regularizers._composed import is_linear
@@ -34,16 +34,19 @@ Tree = int | None | list["Tree"]
 
 
 class Summand(NamedTuple):
-    """``term(map(x))``; ``space`` presents the map's values to the user."""
+    """``term(map(x))``; ``space`` presents ``units * map(x)`` to the user."""
 
     term: Term[Array]
     map: Map
     space: RealArrays
     name: str
+    units: Numbers = 1.0
 
     def nearest(self, image: Array) -> Array:
         """Project onto the term's domain, as a prox with a vanishing step does."""
-        return self.term.forward_backward(image, 0 * image, 1e-200)[0]
+        if self.term.evaluate(image) != math.inf:
+            return image
+        return self.term.forward_backward(image, 0 * image, VANISHING_STEP)[0]
 
 
 class _Source(NamedTuple):
@@ -60,7 +63,7 @@ class SplitForm:
     Attributes:
         summands: In the order written.
         space: How the arrays of a point are packed.
-        curved: Whether the manifold or any map may be.
+        curved: Whether any map may be, or the manifold is as a set.
     """
 
     def __init__(
@@ -74,7 +77,7 @@ class SplitForm:
         self.summands: list[Summand] = []
         self._sample = self.pack(point)
         factors = manifold.manifolds if isinstance(manifold, Product) else [manifold]
-        self.curved = not all(isinstance(factor, LINEAR) for factor in factors)
+        self.curved = not all(isinstance(factor, LINEAR + CONES) for factor in factors)
         with np.errstate(all="ignore"):
             self._tree = self._split(regularizer, self._source(manifold, 0))
 

@@ -9,7 +9,7 @@ from pymanopt_prox._core.piece import Crossing, Memory, NewtonSystem, Piece
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg.cholesky import Factor
-from pymanopt_prox._linalg.norms import every, some
+from pymanopt_prox._linalg.norms import every, some, take
 from pymanopt_prox._linalg.types import Array, Numbers, Operator, Shape
 from pymanopt_prox._structures.flat import FlatPiece
 from pymanopt_prox._structures.jacobians import Blockwise, Differentiable
@@ -101,8 +101,9 @@ class Support(FlatPiece, Differentiable):
         curvature = self._part.curvature(system.coordinates)
         precondition_flat(system, diagonal, memory, self.indices, curvature)
 
-    def prox_jacobian(self, step: float) -> Blockwise:
+    def prox_jacobian(self, step: Numbers) -> Blockwise:
         curvature = self._part.curvature(self.coordinates(self._point))
+        step = take(step, self.indices)
         return Blockwise(
             self._spread(1 if curvature is None else 1 / (1 + step * curvature))
         )

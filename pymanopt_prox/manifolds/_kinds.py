@@ -4,7 +4,7 @@ import numpy as np
 from pymanopt import manifolds as stock
 from pymanopt.manifolds.manifold import Manifold
 
-from pymanopt_prox._core.layout import entries
+from pymanopt_prox._core.layout import assemble, entries
 from pymanopt_prox._linalg.norms import EPSILON, magnitude
 from pymanopt_prox._linalg.types import Array, ManifoldPoint
 
@@ -16,6 +16,14 @@ DEFINITE = (
 )
 # Their edge is infinitely far, so a cost that is finite there levels out towards it.
 OPEN = (*DEFINITE, stock.PoincareBall, stock.Positive)
+# The edge of the matrices of one rank is at those of a lower rank.
+EDGED = (*OPEN, stock.FixedRankEmbedded)
+# Their points can be scaled entry by entry, or along the diagonal.
+CONES = (
+    stock.HermitianPositiveDefinite,
+    stock.Positive,
+    stock.SymmetricPositiveDefinite,
+)
 # A point Y stands for all Y Q with an orthogonal or unitary Q.
 QUOTIENTS = (
     stock.ComplexGrassmann,
@@ -32,7 +40,7 @@ ROUNDING = 100 * EPSILON
 
 def has_edge(manifold: Manifold) -> bool:
     factors = manifold.manifolds if isinstance(manifold, stock.Product) else [manifold]
-    return any(isinstance(factor, OPEN) for factor in factors)
+    return any(isinstance(factor, EDGED) for factor in factors)
 
 
 def on_manifold(manifold: Manifold, name: str, point: ManifoldPoint) -> ManifoldPoint:
@@ -75,9 +83,19 @@ def _clearances(manifold: Manifold, point: Array) -> Array:
     """Return numbers that are positive inside an open manifold, and 0 on its edge."""
     if isinstance(manifold, stock.Positive):
         return point
+    if isinstance(manifold, stock.FixedRankEmbedded):
+        return point[1]
     if isinstance(manifold, stock.PoincareBall):
         return 1 - np.linalg.norm(point, axis=-1, keepdims=True)
     return np.linalg.eigvalsh(point)
+
+
+def entry_sizes(manifold: Manifold, point: ManifoldPoint) -> Array | None:
+    """Return how far a short tangent vector can move each entry, where that varies."""
+    if not isinstance(manifold, stock.SymmetricPositiveDefinite):
+        return None
+    roots = np.sqrt(np.diagonal(point, axis1=-2, axis2=-1))
+    return (roots[..., :, None] * roots[..., None, :]).ravel()
 
 
 def moved_from_edge(
@@ -98,7 +116,7 @@ def moved_from_edge(
         if all(part is None for part in moved):
             return None
         return [x if y is None else y for x, y in zip(point, moved, strict=True)]
-    if not isinstance(manifold, OPEN):
+    if not isinstance(manifold, EDGED):
         return None
     old, bounds = _clearances(manifold, point), level * _clearances(manifold, start)
     if not (near := old < bounds).any():
@@ -106,6 +124,8 @@ def moved_from_edge(
     new = np.where(near, bounds if factor is None else factor * old, old)
     if isinstance(manifold, stock.Positive):
         return new
+    if isinstance(manifold, stock.FixedRankEmbedded):
+        return assemble(point, [point[0], new, point[2]])
     if isinstance(manifold, stock.PoincareBall):
         radii = 1 - np.maximum(new, ROUNDING)
         return point * np.divide(radii, 1 - old, out=np.ones(old.shape), where=near)

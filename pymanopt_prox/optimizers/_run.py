@@ -15,8 +15,9 @@ from pymanopt_prox._core.objective import Iterate, Objective, Proposal, scaled_m
 from pymanopt_prox._core.packed import presented
 from pymanopt_prox._core.regularizer import Structure
 from pymanopt_prox._core.status import Status
-from pymanopt_prox._core.term import STEP_MARGIN, Iterative, OnManifold
+from pymanopt_prox._core.term import STEP_MARGIN, VANISHING_STEP, Iterative, OnManifold
 from pymanopt_prox._forms.proximal import ProximalForm
+from pymanopt_prox.optimizers._diagonal_start import diagonal_start
 from pymanopt_prox.optimizers._proximal_step import ProximalStep
 from pymanopt_prox.optimizers._result import Report
 from pymanopt_prox.optimizers._stopping.convergence import Convergence
@@ -27,8 +28,6 @@ STATIONARY_START = (
     " But the gradient vanishes at the default start, which may be a saddle point or "
     "a maximum; try another start, as initial_point."
 )
-# With a step this short, a prox is the projection onto the domain of its term.
-VANISHING_STEP = 1e-200
 # A default start is given up for one that is this many times better.
 HOPELESS = 1e3
 
@@ -87,6 +86,7 @@ class CompositeRun:
             self._point = term.initial_point(given)
         else:
             self._point = loss.space.origin() if given is None else given
+        self._on_cone = form.flat and form.open_manifold is not None
         self._iteration, self._remark = 0, ""
         self.convergence = Convergence(
             tolerance, self._objective_for, policy.follows_second_opinion
@@ -133,7 +133,10 @@ class CompositeRun:
 
     def _feasible_start(self) -> Iterate:
         objective, point = self.objective, self._point
-        self._budget.counts.regularizer_evaluations += 1
+        counts = self._budget.counts
+        if self._on_cone and not self._given_start:
+            point = diagonal_start(objective.loss, self._term.evaluate, point, counts)
+        counts.regularizer_evaluations += 1
         if (penalty := objective.term.evaluate(point)) < math.inf:
             return objective.at(point, None, penalty)
         project = partial(objective.term.forward_backward, point, 0.0 * point)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pymanopt_prox._core.status import Status
 from pymanopt_prox._core.term import OnManifold
 from pymanopt_prox._linalg.types import ManifoldPoint
 from pymanopt_prox.optimizers._alternating import AlternatingNewton
@@ -17,6 +18,9 @@ def solve(
 ) -> Result:
     """Minimise a problem, by the alternation where it applies, else by multipliers.
 
+    These also take over if the alternation ends at the edge of the positive definite
+    matrices. The log and the counts are then those of the better run.
+
     Args:
         problem: The problem.
         initial_point: The start; by default the optimizer's.
@@ -24,9 +28,19 @@ def solve(
             :class:`AugmentedLagrangian`, which are the same. ``verbosity`` is 0 unless
             it is given.
     """
-    method = AlternatingNewton if _alternates(problem) else AugmentedLagrangian
     options.setdefault("verbosity", 0)
-    return method(**options).run(problem, initial_point)
+    if not _alternates(problem):
+        return AugmentedLagrangian(**options).run(problem, initial_point)
+    first = AlternatingNewton(**options).run(problem, initial_point)
+    if first.status is not Status.BOUNDARY or problem._general.jumping_term():
+        return first
+    # Straight steps stick to the edge of the cone; the manifold's own glide along it.
+    if "max_time" in options:
+        options["max_time"] = max(options["max_time"] - first.time, 0)
+    second = AugmentedLagrangian(**options).run(problem, initial_point)
+    better = second if second.converged or second.cost <= first.cost else first
+    better.time = first.time + second.time
+    return better
 
 
 def _alternates(problem: CompositeProblem) -> bool:

@@ -14,7 +14,7 @@ from pymanopt_prox.optimizers import (
     ProximalGradient,
     Status,
 )
-from pymanopt_prox.regularizers import L0, L1, Blocks, Box, Composed, LHalf
+from pymanopt_prox.regularizers import L0, L1, Blocks, Box, Composed, LHalf, NuclearNorm
 from tests import applications
 from tests.applications import smooth
 from tests.optimizers.test_multipliers import multipliers
@@ -81,6 +81,41 @@ def test_an_infimum_on_the_boundary(cost, acceleration):
         assert result.counts.manifold_steps < 300
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_proximal_steps_that_stick_to_the_edge_are_not_the_last_word(seed):
+    rng = np.random.default_rng(seed)
+    root, weights = rng.standard_normal((8, 10)), 10 ** rng.uniform(-1, 1, (8, 8))
+    target, weights = root @ root.T, weights + weights.T
+    cost = smooth(
+        manifolds.SymmetricPositiveDefinite(8),
+        lambda X: anp.sum(weights * (X - target) ** 2) / 2,
+    )
+    expected = target - np.clip(target, -0.01 / weights, 0.01 / weights)
+    result = solve(CompositeProblem(cost, L1(0.01)))
+    assert result.converged and result.point == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_rank_that_the_term_would_lower():
+    target = np.random.default_rng(0).standard_normal((5, 4))
+    cost = smooth(
+        manifolds.FixedRankEmbedded(5, 4, 2),
+        lambda u, s, vt: anp.sum((anp.dot(u * s, vt) - target) ** 2) / 2,
+    )
+    first, second, *_ = np.linalg.svd(target)[1]
+    for weight in (100, (first + second) / 2):
+        result = solve(CompositeProblem(cost, NuclearNorm(weight)))
+        assert result.status is Status.BOUNDARY
+
+
+@pytest.mark.parametrize("acceleration", [None, TrustRegions()])
+def test_a_linear_programme_without_a_bound(acceleration):
+    rows = np.abs(A[:8])
+    cost = smooth(manifolds.Euclidean(12), lambda x: anp.dot(np.arange(12.0), x))
+    problem = CompositeProblem(cost, Composed(Box(-np.inf, 1), rows))
+    result = solve(problem, acceleration=acceleration, max_iterations=100)
+    assert result.status is Status.UNBOUNDED
+
+
 def test_a_small_minimiser_is_not_the_boundary():
     cost = smooth(
         manifolds.Positive(2, 1),
@@ -126,6 +161,7 @@ SPHERE, PRODUCT = manifolds.Sphere(4), manifolds.Product([manifolds.Sphere(4)] *
             ValueError,
             "not well",
         ),
+        (manifolds.Grassmann(40, 2), lambda: Box(-0.9, 0.9), ValueError, "not well"),
         (manifolds.ComplexGrassmann(4, 2), lambda: L1(1.0), ValueError, "not well"),
         (SPHERE, lambda: Composed(L1(1), np.eye(3)), ValueError, r"shape \(3, 3\)"),
         (SPHERE, lambda: Composed(L1(1), np.eye(4), [1, 2]), ValueError, "offset has"),

@@ -82,7 +82,7 @@ class Part:
 
     @lazy
     def jacobian(self) -> Operator:
-        term, step = self.summand.term, 1 / self.penalty
+        term, step = self.summand.term, self.summand.units**2 / self.penalty
         return prox_jacobian(term, self.piece, self.output, self.multiplier, step)
 
     def hessian(self, vector: Array) -> Array:

@@ -44,7 +44,11 @@ class AugmentedLagrangian(CompositeOptimizer):
         self._textbook = textbook
 
     def _check(self, problem: CompositeProblem) -> None:
-        problem._general.check_envelopes(self)
+        if name := problem._general.jumping_term():
+            raise ValueError(
+                f"{self} cannot take {name}, whose prox jumps; use MCP or SCAD, or "
+                "AlternatingNewton where that applies"
+            )
 
     def _start(
         self, problem: CompositeProblem, initial_point: ManifoldPoint, budget: Budget

@@ -68,9 +68,7 @@ def restore(envelope: Envelope, iterate: Iterate) -> Restoration:
 
 def _split(summand: Summand, image: Array) -> tuple[float, Array]:
     """Return a term's value at the nearest point of its domain, and the way from it."""
-    inside = image
-    if summand.term.evaluate(image) == math.inf:
-        inside = summand.nearest(image)
+    inside = summand.nearest(image)
     return summand.term.evaluate(inside), (image - inside).ravel()
 
 

@@ -1,9 +1,10 @@
 """One run of the method of multipliers: its start, its reports and its diagnosis."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
+import numpy as np
 from pymanopt.manifolds import Euclidean
 
 from pymanopt_prox._core.budget import Budget
@@ -15,15 +16,20 @@ from pymanopt_prox._core.regularizer import Structure
 from pymanopt_prox._core.restriction import Restriction
 from pymanopt_prox._core.status import Status
 from pymanopt_prox._forms.general import GeneralForm
-from pymanopt_prox._linalg.norms import EPSILON
+from pymanopt_prox._linalg.norms import EPSILON, norm
 from pymanopt_prox._linalg.types import Array, ManifoldPoint
 from pymanopt_prox.losses._functions import is_finite
-from pymanopt_prox.manifolds._kinds import on_manifold
+from pymanopt_prox.manifolds._kinds import CONES, entry_sizes, on_manifold
 from pymanopt_prox.manifolds._sampling import central_point, extent
+from pymanopt_prox.optimizers._diagonal_start import diagonal_start
 from pymanopt_prox.optimizers._multipliers.envelope import Envelope, Part, Setting
 from pymanopt_prox.optimizers._multipliers.penalties import Penalties
 from pymanopt_prox.optimizers._multipliers.survey import survey
-from pymanopt_prox.optimizers._multipliers.units import in_units, uneven_units
+from pymanopt_prox.optimizers._multipliers.units import (
+    in_units,
+    uneven_units,
+    with_even_rows,
+)
 from pymanopt_prox.optimizers._result import Report
 from pymanopt_prox.optimizers._run import STATIONARY_START
 from pymanopt_prox.optimizers._stopping.criteria import Criterion, Stalled
@@ -31,6 +37,10 @@ from pymanopt_prox.optimizers._stopping.infeasibility import Troubles
 from pymanopt_prox.optimizers._stopping.optimality import Gauge, Measured
 from pymanopt_prox.optimizers._stopping.tolerance import Attainable, raised_remark
 from pymanopt_prox.regularizers import L1
+
+# Sizes are out of date at a point this many times as large as where they were taken. A
+# solution may be zero, so they are taken only so often.
+SHRUNK, MAX_SURVEYS = 1e-2, 4
 
 
 class MultiplierRun:
@@ -67,6 +77,11 @@ class MultiplierRun:
                 )
         # The terms enter through each subproblem's envelope alone.
         loss = started(general.loss, budget)
+        if isinstance(self._manifold, CONES) and not self._given_start:
+            with np.errstate(all="ignore"):
+                self._point = diagonal_start(
+                    loss, self._form.value, self._point, budget.counts
+                )
         self._objective = Objective(loss, L1(0.0), budget)
         self._algorithm, self._asked, self._step_size = algorithm, tolerance, step_size
         self._tolerance, self._iteration, self._remark = tolerance, 0, ""
@@ -91,7 +106,12 @@ class MultiplierRun:
         bare = self._general.bare
         if isinstance(self._manifold, Euclidean):
             smooth = self._evened(smooth)
-        sizes = survey(self._manifold, self._form, smooth, None if bare else counts)
+        self._even_rows(entry_sizes(self._manifold, smooth.point))
+        self._survey = partial(
+            survey, self._manifold, self._form, counts=None if bare else counts
+        )
+        self._sizes = sizes = self._survey(smooth)
+        self._spans = [norm(self._form.pack(smooth.point))]
         self.gauge = Gauge(sizes, attainable.tolerance, smooth.point)
         max_steps = [summand.term.max_step_size for summand in self._form.summands]
         self.penalties = Penalties(sizes, max_steps, self._step_size, self._form.curved)
@@ -106,8 +126,12 @@ class MultiplierRun:
             yield report
             self.gauge.tolerance = self._tolerance = attainable.after(report.residual)
 
+    def _even_rows(self, sizes: Array | None = None) -> None:
+        self._form.summands = [with_even_rows(s, sizes) for s in self._form.summands]
+
     def _evened(self, smooth: Evaluation[Array]) -> Evaluation[Array]:
         """Change to variables of even effect, if those of a flat problem are not."""
+        self._even_rows()
         self._units = units = uneven_units(smooth, self._form, self._general.bare)
         if units is None:
             return smooth
@@ -135,7 +159,7 @@ class MultiplierRun:
         self._troubles.see(point, self.gauge.tolerance)
         self._tolerance = tolerance = self.gauge.tolerance
         residual, parts = point.residual, point.parts
-        if residual <= tolerance and not point.confirmed:
+        if residual <= tolerance and (not point.confirmed or self._shrunk(point)):
             residual = max(2 * tolerance, EPSILON)
         self._iteration += 1
         pieces = [part.piece for part in parts]
@@ -152,15 +176,26 @@ class MultiplierRun:
             extent(self._manifold, point.iterate.point),
             point.iterate,
             dimension=None if None in pieces else sum(p.dim for p in pieces if p),
-            proximal_point=partial(self._arranged, parts, [p.output for p in parts]),
-            multiplier=partial(self._arranged, parts, [p.multiplier for p in parts]),
+            proximal_point=lambda: self._arranged(
+                parts, (p.output * p.summand.units for p in parts)
+            ),
+            multiplier=lambda: self._arranged(
+                parts, (p.multiplier / p.summand.units for p in parts)
+            ),
         )
 
-    def _arranged(self, parts: list[Part], arrays: list[Array]) -> ManifoldPoint:
+    def _shrunk(self, point: Measured) -> bool:
+        """Measure the problem anew, if the point is far smaller than where that was."""
+        span = norm(self._form.pack(point.iterate.point))
+        if len(self._spans) > MAX_SURVEYS or not span < SHRUNK * self._spans[-1]:
+            return False
+        self._spans.append(span)
+        self._sizes.shrink_to(self._survey(point.iterate.smooth, late=True))
+        return True
+
+    def _arranged(self, parts: list[Part], arrays: Iterable[Array]) -> ManifoldPoint:
         pairs = zip(parts, arrays, strict=True)
-        return self._form.arranged(
-            [p.summand.space.present(a.copy()) for p, a in pairs]
-        )
+        return self._form.arranged([p.summand.space.present(a) for p, a in pairs])
 
     def _structure(self, parts: list[Part]) -> Structure | None:
         """Return that of the prox output, if there is one of them alone."""

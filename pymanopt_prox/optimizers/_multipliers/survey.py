@@ -17,6 +17,8 @@ from pymanopt_prox.manifolds._sampling import extent, generic_direction
 PROBES = 2
 # A run that escapes may raise the yardstick of its gradient this many times at most.
 MAX_GROWTH = 1e3
+# A set is bounded if it takes a point with these entries to one within this norm.
+FAR, BOUNDED = 1e12, 1e10
 
 
 @dataclass
@@ -45,11 +47,26 @@ class Survey:
     images: list[float]
     multipliers: list[float]
 
+    def shrink_to(self, later: "Survey") -> None:
+        """Take over the sizes that have fallen."""
+        self.length = min(self.length, later.length)
+        self.slope = min(self.slope, later.slope)
+        self.curvature = min(self.curvature, later.curvature)
+        self.gains = list(map(min, self.gains, later.gains))
+        self.images = list(map(min, self.images, later.images))
+
 
 def survey(
-    manifold: Manifold, form: SplitForm, smooth: Evaluation, counts: Counts | None
+    manifold: Manifold,
+    form: SplitForm,
+    smooth: Evaluation,
+    counts: Counts | None,
+    late: bool = False,
 ) -> Survey:
-    """Measure a problem at its start; without ``counts``, ``f`` is known to be zero."""
+    """Measure a problem at its start, or ``late`` at a point that may be vanishing.
+
+    Without ``counts``, ``f`` is known to be zero.
+    """
     point, packed = smooth.point, form.pack(smooth.point)
 
     def length_of(vector: TangentVector) -> float:
@@ -74,8 +91,8 @@ def survey(
         for s, c in zip(form.summands, images, strict=True)
     ]
     length = extent(manifold, point)
-    if length == 0:  # The origin has no size, but the way to go from it has.
-        ways = [slope / bend if bend else 0.0]
+    if length == 0 or late:  # The origin has no size, but the way to go from it has.
+        ways = [length, slope / bend if bend else 0.0]
         for summand, image, gain in zip(form.summands, images, gains, strict=True):
             ways.append(
                 max(norm(image), _distance(summand, image)) / gain if gain else 0.0
@@ -131,13 +148,13 @@ def _diameter(
 ) -> float:
     """Return how far the constraints let a point go, if they bound it."""
     far = [
-        norm(s.nearest(np.full(c.shape, 1e100)))
+        norm(s.nearest(np.full(c.shape, FAR)))
         for s, c in zip(summands, images, strict=True)
     ]
     ways = [
         size / gain
         for size, gain in zip(far, gains, strict=True)
-        if gain and 0 < size < 1e90
+        if gain and 0 < size < BOUNDED
     ]
     return min(ways, default=0.0)
 

@@ -86,7 +86,7 @@ class Diagnosis:
             space.present(iterate.point),
             space.present(self._early[0].point),
             lambda point: objective.at(space.pack(point)).smooth.value,
-            iterate.smooth.value + NEAR_EDGE * abs(self._early[0].cost - iterate.cost),
+            NEAR_EDGE * abs(self._early[0].cost - iterate.cost),
             at_rest,
         )
 

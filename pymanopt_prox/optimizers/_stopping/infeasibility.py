@@ -61,6 +61,6 @@ class Troubles:
             last.iterate.point,
             self._start,
             lambda point: last.model.restriction.at(point).cost,
-            last.iterate.cost + last.least_rounding,
+            last.least_rounding,
             at_rest,
         )
