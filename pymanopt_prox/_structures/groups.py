@@ -7,6 +7,7 @@ import numpy as np
 from pymanopt_prox._core.loss import Evaluation
 from pymanopt_prox._core.piece import Memory, NewtonSystem
 from pymanopt_prox._core.stored import stored
+from pymanopt_prox._linalg.norms import take
 from pymanopt_prox._linalg.types import Array, Numbers, Operator
 from pymanopt_prox._structures.jacobians import Blockwise
 from pymanopt_prox._structures.preconditioner import precondition_flat
@@ -54,7 +55,8 @@ class ActiveGroups(Support):
 
         return smooth.gradient + curvature * coordinates, hessian
 
-    def prox_jacobian(self, step: float) -> Blockwise:
+    def prox_jacobian(self, step: Numbers) -> Blockwise:
+        step = take(step, self.indices)
         curvature, radial = self._bending(self.coordinates(self._point))
         shrinkage = 1 / (1 + step * curvature)
         vectors = self._spread(np.sqrt(step * shrinkage) * radial)

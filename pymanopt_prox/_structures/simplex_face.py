@@ -67,7 +67,7 @@ class SimplexFace(Support):
 
         system.preconditioner = solve_on_face
 
-    def prox_jacobian(self, step: float) -> Blockwise:
+    def prox_jacobian(self, step: Numbers) -> Blockwise:
         free = self._spread(1.0)
         labels = np.zeros(free.size, dtype=int)
         return Blockwise(free, free / self.indices.size**0.5, labels, sign=-1.0)
