@@ -16,28 +16,28 @@ Traceable = Callable[..., Any]
 
 # Autograd numbers nested traces with one counter for the whole process. If another
 # thread moves it, two levels share a number and second derivatives come out wrong.
-_TRACING = threading.RLock()
+TRACING = threading.RLock()
 
 # A probe that leaves the function's domain is shortened by these factors in turn.
 RETREATS = (1.0, 1e-3, 1e-6)
 
 
 @primitive
-def _tied(value: float, anchor: object) -> float:
+def tied(value: float, anchor: object) -> float:
     """Return ``value`` as a function of ``anchor``: autograd warns of a constant."""
     return value
 
 
 defvjp(
-    _tied,
+    tied,
     lambda answer, value, anchor: lambda slope: slope,
     lambda answer, value, anchor: lambda slope: vspace(anchor).zeros(),
 )
 
 
 def _gradient(function: Traceable, argument: Array | Sequence[Array]) -> Array:
-    with _TRACING:
-        return autograd.grad(lambda x: _tied(function(x) + 0.0, x))(argument)
+    with TRACING:
+        return autograd.grad(lambda x: tied(function(x) + 0.0, x))(argument)
 
 
 def _partials(function: Traceable, arrays: Sequence[Array]) -> Sequence[Array]:
@@ -48,8 +48,8 @@ def _partials(function: Traceable, arrays: Sequence[Array]) -> Sequence[Array]:
 
 def linearised(function: Traceable, argument: Any) -> tuple[Any, Traceable]:
     """Return a value, and the adjoint of the derivative, which needs no new trace."""
-    with _TRACING:
-        adjoint, value = autograd.make_vjp(lambda x: _tied(function(x), x))(argument)
+    with TRACING:
+        adjoint, value = autograd.make_vjp(lambda x: tied(function(x), x))(argument)
     return value, adjoint
 
 

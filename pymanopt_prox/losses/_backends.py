@@ -14,6 +14,10 @@ from pymanopt_prox._linalg.types import Array
 Linearise = Callable[..., Callable[..., list[Array]]]
 
 
+def is_autograd(cost: Function) -> bool:
+    return str(cost._backend) == "Autograd"
+
+
 def derivatives(cost: Function) -> tuple[Traceable, Linearise] | None:
     """Return the gradient, and Hessian products that share the work at one point.
 
@@ -21,7 +25,7 @@ def derivatives(cost: Function) -> tuple[Traceable, Linearise] | None:
     also warn of a zero derivative, and are not thread safe.
     """
     backend, function = str(cost._backend), cost._original_function
-    if backend == "Autograd":
+    if is_autograd(cost):
         gradient = functools.partial(_autograd_gradient, function)
         return gradient, functools.partial(hessian_at, function)
     try:

@@ -20,7 +20,7 @@ from pymanopt_prox._core.validation import real_array
 from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg.norms import EPSILON
 from pymanopt_prox._linalg.types import Array, ManifoldPoint, TangentVector
-from pymanopt_prox.losses._backends import derivatives
+from pymanopt_prox.losses._backends import derivatives, is_autograd
 from pymanopt_prox.manifolds._fixed_rank import FixedRank
 from pymanopt_prox.manifolds._kinds import has_edge
 from pymanopt_prox.manifolds._repaired import own_geometry, repaired
@@ -103,6 +103,14 @@ class UserFunctions:
             "euclidean_hessian" in names
             and ("euclidean_gradient" in names or self._gradients_coincide)
         )
+
+    @property
+    def traceable(self) -> Traceable | None:
+        """The cost, if it takes a plain vector and autograd differentiates it."""
+        cost, manifold = self._problem._original_cost, self.manifold
+        vectors = isinstance(manifold, Euclidean) and len(manifold._shape) == 1
+        plain = vectors and self._space is None and not self.given
+        return cost._original_function if plain and is_autograd(cost) else None
 
     @lazy
     def has_preconditioner(self) -> bool:

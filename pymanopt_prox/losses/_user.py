@@ -117,7 +117,7 @@ class OwnCost(Outer, Opaque):
         return gradient_is_wrong(_at(smooth), smooth.value, smooth.loss.scales)
 
     def start(self, budget: Budget) -> "OwnCost":
-        return OwnCost(self._cost, KeptHessian(budget))
+        return OwnCost(self._cost, KeptHessian(budget, self._cost.traceable))
 
     def with_units(self, smooth: Evaluation[Array]) -> Loss[Array] | None:
         if not self._flat:
