@@ -12,6 +12,8 @@ from scipy.special import entr, expit
 from pymanopt_prox.experiments._problems import logistic_data
 
 DIVISORS = (10, 100, 1000)
+# Below these weights the large cases fit the noise, which takes every solver minutes.
+LARGE_DIVISORS = (10, 100)
 
 
 @dataclass
@@ -92,6 +94,16 @@ def gaussian_lasso(rows, columns, correlation, seed=0):
     return A, signal + signal.std() / 3 * rng.standard_normal(rows), False
 
 
+def sparse_lasso(rows, columns, density, seed=0):
+    """Gaussian entries at random places, and a hundredth of the columns planted."""
+    rng = np.random.default_rng(seed)
+    count = int(density * rows * columns)
+    places = rng.integers(rows, size=count), rng.integers(columns, size=count)
+    A = sparse.csc_matrix((rng.standard_normal(count), places), (rows, columns))
+    signal = A @ (rng.standard_normal(columns) * (rng.random(columns) < 0.01))
+    return A, signal + signal.std() / 3 * rng.standard_normal(rows), False
+
+
 def _paper_logistic():
     A, y = logistic_data(seed=0)
     return np.asfortranarray(A), y, True
@@ -116,6 +128,8 @@ SYNTHETIC = {
     "gaussian-0.6": lambda: gaussian_lasso(500, 5000, 0.6),
     "gaussian-0.95": lambda: gaussian_lasso(500, 5000, 0.95),
     "tall": lambda: gaussian_lasso(50_000, 200, 0.6),
+    "large-dense": lambda: gaussian_lasso(2000, 10_000, 0.6),
+    "large-sparse": lambda: sparse_lasso(20_000, 50_000, 0.001),
 }
 REAL = {
     "golub": lambda folder: _genes(folder / "golub_leukemia.npz", logistic=True),
@@ -135,7 +149,8 @@ def load(name: str, folder: str | Path | None = None) -> Case:
 def cases(folder: str | Path | None, only: Sequence[str] = ()) -> Iterator[Case]:
     """Yield the cases, or those named in ``only`` as ``golub`` or ``golub/100``."""
     for name in [*SYNTHETIC, *(REAL if folder else ())]:
-        divisors = [d for d in DIVISORS if not only or {name, f"{name}/{d}"} & {*only}]
+        divisors = LARGE_DIVISORS if name.startswith("large") else DIVISORS
+        divisors = [d for d in divisors if not only or {name, f"{name}/{d}"} & {*only}]
         if not divisors:
             continue
         data = load(name, folder)

@@ -5,6 +5,7 @@ first-order one is ``iterate(case, observe)`` and shows ``observe`` every iterat
 Iteration limits are lifted, so that only the tolerance or the cap ends a run.
 """
 
+import adelie
 import celer
 import copt
 import copt.penalty
@@ -13,6 +14,7 @@ import pyproximal
 import skglm.datafits
 import skglm.penalties
 import skglm.solvers
+from scipy.sparse import issparse
 from scipy.sparse.linalg import svds
 from sklearn.linear_model import Lasso, LogisticRegression
 
@@ -21,7 +23,7 @@ from pymanopt_prox.losses import LeastSquares, Logistic
 from pymanopt_prox.optimizers import AcceleratedProximalGradient, AlternatingNewton
 from pymanopt_prox.regularizers import L1
 
-MANY = 1_000_000
+MANY, HALVINGS = 1_000_000, 3
 
 
 def smooth_part(case):
@@ -94,6 +96,31 @@ def with_scikit_learn(case, tolerance):
     return model.fit(case.A, case.b).coef_
 
 
+def adelie_point(A, b, logistic, weight, tolerance, **options):
+    """adelie is made for paths, so it comes down to the weight in a few halvings."""
+    glm = adelie.glm.binomial((b + 1) / 2) if logistic else adelie.glm.gaussian(b)
+    state = adelie.grpnet(
+        A,
+        glm,
+        lmda_path=weight / len(b) * 2.0 ** np.arange(HALVINGS, -1, -1),
+        intercept=False,
+        early_exit=False,
+        progress_bar=False,
+        tol=tolerance**2,
+        irls_tol=tolerance**2,
+        max_iters=100 * MANY,
+        **options,
+    )
+    return (
+        state.betas[-1].toarray()[0] if state.betas.shape[0] else np.zeros(A.shape[1])
+    )
+
+
+def with_adelie(case, tolerance):
+    A = adelie.matrix.sparse(case.A) if issparse(case.A) else case.A
+    return adelie_point(A, case.b, case.logistic, case.weight, tolerance)
+
+
 class _Smooth(pyproximal.ProxOperator):
     """The loss for the toolboxes, through the Gram matrix where that is cheaper."""
 
@@ -153,7 +180,12 @@ def with_copt(case, observe):
     )
 
 
-PEERS = {"skglm": with_skglm, "celer": with_celer, "scikit-learn": with_scikit_learn}
+PEERS = {
+    "skglm": with_skglm,
+    "celer": with_celer,
+    "scikit-learn": with_scikit_learn,
+    "adelie": with_adelie,
+}
 TOOLBOXES = {"PyProximal": with_pyproximal, "copt": with_copt}
 BY_TOLERANCE = {"ours": ours, **PEERS}
 BY_TRACE = {"FISTA": our_fista, **TOOLBOXES}

@@ -4,8 +4,8 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import autograd
 import numpy as np
+from autograd.core import make_vjp
 from autograd.extend import defvjp, primitive, vspace
 
 from pymanopt_prox._linalg.norms import EPSILON, norm
@@ -36,8 +36,10 @@ defvjp(
 
 
 def _gradient(function: Traceable, argument: Array | Sequence[Array]) -> Array:
-    with TRACING:
-        return autograd.grad(lambda x: tied(function(x) + 0.0, x))(argument)
+    value, adjoint = linearised(lambda x: function(x) + 0.0, argument)
+    if (space := vspace(value)).size != 1:
+        raise TypeError(f"only a real number has a gradient, not shape {space.shape}")
+    return adjoint(space.ones())
 
 
 def _partials(function: Traceable, arrays: Sequence[Array]) -> Sequence[Array]:
@@ -49,7 +51,7 @@ def _partials(function: Traceable, arrays: Sequence[Array]) -> Sequence[Array]:
 def linearised(function: Traceable, argument: Any) -> tuple[Any, Traceable]:
     """Return a value, and the adjoint of the derivative, which needs no new trace."""
     with TRACING:
-        adjoint, value = autograd.make_vjp(lambda x: tied(function(x), x))(argument)
+        adjoint, value = make_vjp(lambda x: tied(function(x), x), argument)
     return value, adjoint
 
 

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import NamedTuple
 
 from pymanopt_prox._core.budget import Budget
 from pymanopt_prox._core.loss import Evaluation, Loss, Outer
@@ -38,6 +39,13 @@ class Smoothable(abc.ABC):
         """Return the functions to pass through from this start, the first last."""
 
 
+class HessianBlock(NamedTuple):
+    """A Hessian, or a guess at it that is too rough to foresee a Newton step."""
+
+    matrix: Array
+    exact: bool
+
+
 class Opaque(abc.ABC):
     """A function of the user's, whose properties have to be measured."""
 
@@ -58,11 +66,15 @@ class Opaque(abc.ABC):
         """Return the loss with measured scales, if its own are off."""
 
     @abc.abstractmethod
+    def doubts_units(self, smooth: Evaluation[Array]) -> bool:
+        """Tell, at no cost, whether :meth:`with_units` is worth a call."""
+
+    @abc.abstractmethod
     def inverse(self, smooth: Evaluation[Array]) -> Callable[[Array], Array] | None:
         """Return an approximate inverse of the Hessian of ``f``, if one is on offer."""
 
     @abc.abstractmethod
-    def hessian_matrix(self, smooth: Evaluation[Array]) -> Array | None:
+    def hessian_matrix(self, smooth: Evaluation[Array]) -> HessianBlock | None:
         """Return a matrix near that Hessian, if the products that it takes will pay."""
 
 

@@ -167,6 +167,7 @@ class Effort:
         indices: The labels of the coordinates of its first piece.
         hessian: That of ``f`` there, or its diagonal, or neither.
         factored: Whether it is the whole matrix.
+        exact: Whether that is more than a guess.
         solves: The systems that had to do with a diagonal.
         products: The iterations that those took.
     """
@@ -174,6 +175,7 @@ class Effort:
     indices: Array | None = None
     hessian: Array | None = None
     factored: bool = False
+    exact: bool = True
     solves: int = 0
     products: int = 0
 

@@ -7,6 +7,7 @@ import numpy as np
 from pymanopt_prox._core.loss import Evaluation
 from pymanopt_prox._core.piece import Memory, NewtonSystem
 from pymanopt_prox._core.stored import stored
+from pymanopt_prox._linalg.cholesky import Factor
 from pymanopt_prox._linalg.norms import take
 from pymanopt_prox._linalg.types import Array, Numbers, Operator
 from pymanopt_prox._structures.jacobians import Blockwise
@@ -74,7 +75,7 @@ class ActiveGroups(Support):
             matrix[rows, columns] -= radial[rows] * radial[columns]
 
         precondition_flat(system, diagonal, memory, self.indices, curvature, add_blocks)
-        if (solve := system.preconditioner) is None or system.exact:
+        if (solve := system.preconditioner) is None or isinstance(solve, Factor):
             return
 
         # The diagonal misses that a small group is stiff in every direction but

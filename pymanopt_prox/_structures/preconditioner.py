@@ -55,8 +55,9 @@ def precondition_flat(
     if indices is not None and effort.indices is not None:
         kept = effort.indices.searchsorted(indices)
     elif opaque:
-        effort.indices, effort.hessian = indices, opaque.hessian_matrix(system.smooth)
-        effort.factored = effort.hessian is not None
+        effort.indices, block = indices, opaque.hessian_matrix(system.smooth)
+        effort.hessian, effort.exact = block or (None, False)
+        effort.factored = block is not None
     else:
         effort.indices = indices
         effort.factored = _factor_pays(loss.design, memory.unfactored)
@@ -82,7 +83,10 @@ def precondition_flat(
             if add_blocks is not None:
                 add_blocks(matrix)
             try:
-                system.preconditioner, system.exact = Factor(matrix, shift), True
+                system.preconditioner, system.exact = (
+                    Factor(matrix, shift),
+                    effort.exact,
+                )
                 return
             except np.linalg.LinAlgError:
                 continue

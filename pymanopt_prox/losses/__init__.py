@@ -2,5 +2,13 @@
 
 from pymanopt_prox.losses._completion import MatrixCompletion
 from pymanopt_prox.losses._linear import Huber, LeastSquares, Logistic, Poisson
+from pymanopt_prox.losses._own_fit import LinearModel
 
-__all__ = ["Huber", "LeastSquares", "Logistic", "MatrixCompletion", "Poisson"]
+__all__ = [
+    "Huber",
+    "LeastSquares",
+    "LinearModel",
+    "Logistic",
+    "MatrixCompletion",
+    "Poisson",
+]

@@ -18,8 +18,8 @@ MAX_ROOT_STEPS = 200
 RESIDUAL_ROUNDING = 100
 
 
-class Fit(Outer, Dual):
-    """A convex measure of how well predictions ``z`` fit the targets.
+class Fit(Outer):
+    """A measure of how well predictions ``z`` fit the targets.
 
     Args:
         targets: One target for each prediction.
@@ -30,7 +30,7 @@ class Fit(Outer, Dual):
         typical_curvature: The typical size of ``l''``.
     """
 
-    bounded_below = convex = True
+    bounded_below = convex = False
     typical_curvature = 1.0
 
     def __init__(self, targets: Array, weights: Numbers, intercept: bool) -> None:
@@ -48,10 +48,6 @@ class Fit(Outer, Dual):
     @abc.abstractmethod
     def curvatures(self, z: Array, slopes: Array) -> Numbers:
         """Return ``l''(z_i)``, or a number if it is constant."""
-
-    @abc.abstractmethod
-    def conjugates(self, slopes: Array) -> Array:
-        """Return the Fenchel conjugates ``l*(slopes_i)``, within their domain."""
 
     @abc.abstractmethod
     def best_intercept(self, z: Array) -> Numbers:
@@ -80,16 +76,13 @@ class Fit(Outer, Dual):
         at: FitDerivatives = smooth.derivatives  # type: ignore[assignment]
         return size * (at.residual_norm + RESIDUAL_ROUNDING * EPSILON * size)
 
-    def dual_value(self, smooth: Evaluation, shrink: float) -> float:
-        return -self.total(self.conjugates(shrink * slopes_of(smooth).slopes))
-
     def total(self, values: Array) -> float:
         """Return the weighted sum."""
         return float(total(values if self._unweighted else self.weights * values, None))
 
     def mean(self, values: Numbers) -> Numbers:
         """Return the weighted mean over the rows."""
-        if isinstance(values, float):
+        if isinstance(values, float):  # as NumPy's scalars are
             return values
         if isinstance(self.weights, float):
             return total(values) / values.shape[0]
@@ -110,6 +103,19 @@ class Fit(Outer, Dual):
                 break
             guess = better
         return float(guess)
+
+
+class ConvexFit(Fit, Dual):
+    """A fit that is convex and bounded below, and has a known conjugate."""
+
+    bounded_below = convex = True
+
+    @abc.abstractmethod
+    def conjugates(self, slopes: Array) -> Array:
+        """Return the Fenchel conjugates ``l*(slopes_i)``, within their domain."""
+
+    def dual_value(self, smooth: Evaluation, shrink: float) -> float:
+        return -self.total(self.conjugates(shrink * slopes_of(smooth).slopes))
 
 
 class FitDerivatives:
@@ -140,17 +146,28 @@ class FitDerivatives:
 
     @lazy
     def relative_curvature(self) -> float:
-        return float(self._fit.mean(self._curvatures)) / self._fit.typical_curvature
+        fit, curvatures = self._fit, self._curvatures
+        mean = fit.mean(curvatures if fit.convex else np.abs(curvatures))
+        return float(mean) / fit.typical_curvature
 
     @lazy
     def _diagonal(self) -> Numbers:
         return self._fit.weights * self._curvatures
 
     @lazy
+    def _convex_diagonal(self) -> Numbers:
+        """For a preconditioner, in which rows of negative curvature must not count."""
+        return self._diagonal if self._fit.convex else np.maximum(self._diagonal, 0.0)
+
+    @lazy
     def _coupling(self) -> Array:
-        """``d / sqrt(sum(d))``, for each column of predictions."""
-        diagonal = np.broadcast_to(self._diagonal, self.slopes.shape)
-        return diagonal / np.sqrt(np.maximum(total(diagonal), np.finfo(float).tiny))
+        return self._coupling_of(self._diagonal)
+
+    def _coupling_of(self, diagonal: Numbers) -> Array:
+        """Return ``d / sqrt(sum(d))``, for each column of predictions."""
+        spread = np.broadcast_to(diagonal, self.slopes.shape)
+        sums = total(spread)
+        return spread / np.sqrt(np.where(sums > 0, sums, math.inf))
 
     def hessian(self, vector: Array) -> Array:
         product = self._diagonal * vector
@@ -161,13 +178,14 @@ class FitDerivatives:
     def gram_diagonal(self, design: Design[Array]) -> Array | None:
         if isinstance(self._curvatures, float) or self._fit.intercept:
             return None
-        return design.gram_diagonal(np.asarray(self._diagonal))
+        return design.gram_diagonal(np.asarray(self._convex_diagonal))
 
     def gram(self, design: Design[Array]) -> Array:
-        gram = design.gram(self._diagonal)
+        gram = design.gram(self._convex_diagonal)
         if self._fit.intercept:
+            coupling = self._coupling_of(self._convex_diagonal)
             for task in np.eye(math.prod(self.slopes.shape[1:])):
-                column = design.adjoint(self._coupling * task).reshape(-1)
+                column = design.adjoint(coupling * task).reshape(-1)
                 gram -= np.outer(column, column)
         return gram
 

@@ -10,7 +10,7 @@ from pymanopt_prox._core.loss_abilities import Receding, Smoothable
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._linalg.norms import EPSILON
 from pymanopt_prox._linalg.types import Array, Numbers
-from pymanopt_prox.losses._fit import Fit, slopes_of
+from pymanopt_prox.losses._fit import ConvexFit, slopes_of
 
 # From one stage to the next, Huber's delta falls by at most this ratio.
 STAGE_RATIO = 3.0
@@ -23,7 +23,7 @@ MAX_EXPONENT = 700.0
 
 
 @stored("SquaredFit")
-class SquaredFit(Fit):
+class SquaredFit(ConvexFit):
     """``l(z) = (z - b)^2 / 2``."""
 
     def losses(self, z: Array) -> Array:
@@ -92,7 +92,7 @@ class HuberFit(SquaredFit, Smoothable):
         return stages
 
 
-class RecedingFit(Fit, Receding):
+class RecedingFit(ConvexFit, Receding):
     """A fit with ``sides``: the sign in which each row's loss falls for ever, or 0."""
 
     sides: Array

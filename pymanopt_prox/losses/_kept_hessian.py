@@ -5,26 +5,38 @@ import numpy as np
 from pymanopt_prox._core.autodiff import Traceable
 from pymanopt_prox._core.budget import Budget
 from pymanopt_prox._core.loss import Evaluation
+from pymanopt_prox._core.loss_abilities import HessianBlock
 from pymanopt_prox._linalg.norms import norm
+from pymanopt_prox._linalg.secant import fit_products
 from pymanopt_prox._linalg.types import Array
 from pymanopt_prox.losses._functions import NOT_THE_DOMAIN
 from pymanopt_prox.losses._hidden_model import HiddenModel
 
-# No more columns are kept: with the copy that is factored, they take 150 MB.
+# No more columns are kept: with the copies that are made, they take 300 MB.
 MAX_COLUMNS = 3000
-# Each step may spend this many products on columns, beyond those that CG has wasted.
-ALLOWANCE = 20
-# A block whose product with a probe is off by more than this share is stale.
-STALE = 0.2
+# A step is expected to take this many products without a block.
+TYPICAL_PRODUCTS = 20
+# A step's first products are learnt from: no more than these, nor than these entries.
+MAX_SEEN, MAX_SEEN_ENTRIES = 200, 5_000_000
+# A probe shows a kept block to be exact, or a linear model to be right, within these.
+UNCHANGED, RIGHT = 1e-6, 0.2
 # A linear model is tested again once CG has needed more products than this in a step.
 SUSPICIOUS = 8
+# All columns are computed after a step whose products were this share of their number.
+RENEWAL = 0.5
+# An outdated block can be far too flat, so it fades towards its diagonal, by this share
+# of its error.
+FADING = 0.1
+# Variables whose curvatures differ by more than this need units of their own.
+UNEVEN = 1e4
 
 
 class KeptHessian:
-    """A symmetric block of the Hessian, on the entries that have been free.
+    """A symmetric block of the Hessian, on the entries that are free.
 
-    A column costs a product, and saves iterations of CG in every later step. So they
-    are bought once CG has spent as many products as they cost.
+    It learns from the products that CG takes anyway. If those are still many, it is
+    computed, a product for each column. While a probe finds it unchanged, as that of
+    a quadratic is, only the entries that join need a column.
 
     Args:
         budget: That of the run.
@@ -34,38 +46,49 @@ class KeptHessian:
     def __init__(self, budget: Budget, traceable: Traceable | None = None) -> None:
         self._budget, self._traceable = budget, traceable
         self._entries, self._matrix = np.empty(0, dtype=int), np.empty((0, 0))
-        self._spent = 0.0  # of the credit that CG's products and the steps have given
-        self._products = -SUSPICIOUS - 1  # CG's, at the last step
+        self._seen: list[tuple[Array, Array]] = []
+        self._products, self._tested = 0, False  # CG's, up to the last step
 
-    def block(self, smooth: Evaluation[Array]) -> Array | None:
+    def see(self, vector: Array, product: Array) -> None:
+        """Remember a product, for the next block."""
+        room = min(MAX_SEEN, MAX_SEEN_ENTRIES / vector.size)
+        if self._entries.size and len(self._seen) < room:
+            self._seen.append((vector, product))
+
+    def block(self, smooth: Evaluation[Array]) -> HessianBlock | None:
         """Return the block on the variables of this loss, if it is worth its price."""
         entries, size = smooth.loss.design.entries_read(), smooth.point.size
-        counts = self._budget.counts
-        credit = (
-            counts.hessian_products + ALLOWANCE * counts.manifold_steps - self._spent
-        )
+        earlier, self._products = self._products, self._budget.counts.hessian_products
+        products = self._products - earlier
         if size > MAX_COLUMNS:
             return None
-        if entries is None:  # In another basis, no column serves twice.
-            return self._columns(smooth, np.arange(size)) if size <= credit else None
-        if model := self._model(smooth):
-            if (price := model.price(size)) > credit:
-                return None
-            self._spent += price
-            matrix: Array | None = model.block(entries)
+        if entries is None:  # In another basis, nothing serves twice.
+            worthwhile = size <= max(products, TYPICAL_PRODUCTS)
+            return self._computed(smooth) if worthwhile else None
+        model = self._model(smooth, products)
+        if model and model.price(size) < max(products, TYPICAL_PRODUCTS):
+            block = HessianBlock(model.block(entries), True)
         else:
-            matrix = self._extended(smooth, entries, credit)
-        if matrix is None or not (np.isfinite(matrix).all() and matrix.diagonal().any()):
+            block = self._updated(smooth, entries, products >= RENEWAL * size)
+        self._seen.clear()
+        if not (np.isfinite(block.matrix).all() and block.matrix.diagonal().any()):
+            self._entries, self._matrix = entries[:0], block.matrix[:0, :0]
             return None
-        self._entries, self._matrix = entries, matrix
-        return matrix
+        self._entries, self._matrix = entries, block.matrix
+        return block
+
+    def is_uneven(self, scales: Array) -> bool:
+        """Tell whether the block's diagonal speaks against these scales."""
+        ratios = np.abs(self._matrix.diagonal()) / scales.take(self._entries) ** 2
+        ratios = ratios[ratios > 0]
+        return ratios.size > 1 and ratios.max() > UNEVEN * ratios.min()
 
     def product(self, smooth: Evaluation[Array], vector: Array) -> Array:
         """Return a Hessian product, counted as one for a preconditioner."""
         self._budget.counts.preconditioner_products += 1
         return smooth.hessian(vector)
 
-    def _model(self, smooth: Evaluation[Array]) -> HiddenModel | None:
+    def _model(self, smooth: Evaluation[Array], products: int) -> HiddenModel | None:
         """Read the cost as a linear model, until that has once turned out wrong."""
         cost, self._traceable = self._traceable, None
         if cost is None:
@@ -76,56 +99,71 @@ class KeptHessian:
             raise
         except Exception:  # The cost may lack second derivatives, or raise anything.
             return None
-        earlier, self._products = self._products, self._budget.counts.hessian_products
-        if self._products - earlier > SUSPICIOUS:
-            design = smooth.loss.design
+        if products > SUSPICIOUS or not self._tested:
+            design, self._tested = smooth.loss.design, True
             probe = np.random.default_rng(0).standard_normal(smooth.point.shape)
             found = self.product(smooth, probe)
             expected = design.adjoint(model.product(design.apply(probe)))
-            if not norm(found - expected) <= STALE * norm(found):
+            if not norm(found - expected) <= RIGHT * norm(found):
                 return None
         self._traceable = cost
         return model
 
-    def _extended(
-        self, smooth: Evaluation[Array], entries: Array, credit: float
-    ) -> Array | None:
-        """Add the missing columns to the kept ones, or renew them all."""
-        known, size = np.isin(entries, self._entries), entries.size
-        missing = np.flatnonzero(~known)
-        if missing.size > credit:
-            return None
-        places = self._entries.searchsorted(entries[known])
-        old = self._matrix[places][:, places]
-        if old.size and not self._refit(smooth, known, old) and size <= credit:
-            known, missing = ~np.ones(size, dtype=bool), np.arange(size)
-        matrix = np.empty((size, size))
-        matrix[np.ix_(known, known)] = old if known.any() else 0.0
-        matrix[missing] = self._columns(smooth, missing)
-        matrix[:, missing] = matrix[missing].T
-        return matrix
+    def _updated(
+        self, smooth: Evaluation[Array], entries: Array, renew: bool
+    ) -> HessianBlock:
+        if renew:
+            return self._computed(smooth)
+        known = np.isin(entries, self._entries)
+        if not known.any():
+            scales = np.broadcast_to(smooth.loss.scales, smooth.point.shape).ravel()
+            curvature = smooth.loss.outer.curvature(smooth)
+            return HessianBlock(np.diag(curvature * scales**2), False)
+        matrix = self._learnt(smooth, entries, known)
+        error = self._rescale(smooth, matrix, known)
+        if error <= UNCHANGED:
+            matrix[~known] = self._columns(smooth, np.flatnonzero(~known))
+            matrix[:, ~known] = matrix[~known].T
+        else:
+            diagonal = matrix.diagonal().copy()
+            matrix *= 1 - FADING * min(error, 1.0)
+            np.fill_diagonal(matrix, diagonal)
+        return HessianBlock(matrix, error <= UNCHANGED)
+
+    def _learnt(self, smooth: Evaluation[Array], entries: Array, known: Array) -> Array:
+        """Guess a diagonal for the new entries, and fit the products that were seen."""
+        union = np.union1d(entries, self._entries)
+        old, places = union.searchsorted(self._entries), union.searchsorted(entries)
+        matrix = np.zeros((union.size, union.size))
+        matrix[np.ix_(old, old)] = self._matrix
+        squares = np.broadcast_to(smooth.loss.scales, smooth.point.shape).ravel() ** 2
+        typical = np.median(matrix.diagonal()[places[known]] / squares[known])
+        matrix[places[~known], places[~known]] = typical * squares[~known]
+        if self._seen:
+            seen = np.array([[a.take(union) for a in pair] for pair in self._seen])
+            fit_products(matrix, seen[:, 0], seen[:, 1])
+        return matrix if union.size == entries.size else matrix[places][:, places]
+
+    def _rescale(self, smooth: Evaluation[Array], matrix: Array, known: Array) -> float:
+        """Scale the matrix to fit one product, and return its relative error."""
+        units = np.sqrt(np.abs(matrix.diagonal()))
+        units[units == 0] = 1.0
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], units.size)
+        probe = known * signs / units
+        found = (self._product(smooth, probe) / units)[known]
+        expected = (matrix @ probe / units)[known]
+        if 0 < (factor := found @ expected / (expected @ expected or np.inf)) < np.inf:
+            matrix *= factor
+        return norm(found - expected) / (norm(found) or 1.0)
+
+    def _computed(self, smooth: Evaluation[Array]) -> HessianBlock:
+        return HessianBlock(self._columns(smooth, np.arange(smooth.point.size)), True)
 
     def _product(self, smooth: Evaluation[Array], flat: Array) -> Array:
         self._budget.check()
         return self.product(smooth, flat.reshape(smooth.point.shape)).ravel()
 
     def _columns(self, smooth: Evaluation[Array], indices: Array) -> Array:
-        self._spent += indices.size
         size = smooth.point.size
         rows = [self._product(smooth, np.eye(1, size, index)) for index in indices]
         return np.reshape(rows, (indices.size, size))
-
-    def _refit(self, smooth: Evaluation[Array], known: Array, old: Array) -> bool:
-        """Scale the old block to fit one product, and tell whether it is still good."""
-        units = np.sqrt(np.abs(old.diagonal()))
-        units[units == 0] = 1.0
-        probe = np.zeros(known.size)
-        probe[known] = np.random.default_rng(0).choice([-1.0, 1.0], units.size) / units
-        found, expected = (
-            self._product(smooth, probe)[known] / units,
-            old @ probe[known] / units,
-        )
-        if 0 < (factor := found @ expected / (expected @ expected or np.inf)) < np.inf:
-            old *= factor
-            expected *= factor
-        return norm(found - expected) <= STALE * norm(found)

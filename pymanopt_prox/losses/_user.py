@@ -11,7 +11,7 @@ from pymanopt.manifolds.manifold import Manifold
 from pymanopt_prox._core.budget import Budget
 from pymanopt_prox._core.design import Identity
 from pymanopt_prox._core.loss import Evaluation, Loss, Outer
-from pymanopt_prox._core.loss_abilities import Opaque
+from pymanopt_prox._core.loss_abilities import HessianBlock, Opaque
 from pymanopt_prox._core.space import RealArrays
 from pymanopt_prox._linalg.norms import inner, magnitude, norm
 from pymanopt_prox._linalg.types import Array, Numbers
@@ -74,7 +74,8 @@ class OwnCost(Outer, Opaque):
         return self._cost.value(argument)
 
     def derivatives(self, argument: Array) -> CostDerivatives:
-        derivatives = CostDerivatives(self._cost, argument)
+        derivatives = _Watched(self._cost, argument)
+        derivatives.kept = self._kept
         if self._has_units:
             derivatives.relative_curvature = 1.0
         return derivatives
@@ -129,6 +130,11 @@ class OwnCost(Outer, Opaque):
             return None
         return Loss(smooth.loss.design, OwnCost(self._cost, self._kept, True), scales)
 
+    def doubts_units(self, smooth: Evaluation[Array]) -> bool:
+        return self._kept.is_uneven(
+            np.broadcast_to(smooth.loss.scales, smooth.point.shape)
+        )
+
     def inverse(self, smooth: Evaluation[Array]) -> Callable[[Array], Array] | None:
         cost, design = self._cost, smooth.loss.design
         if not (cost.has_preconditioner or cost.has_other_metric):
@@ -150,10 +156,21 @@ class OwnCost(Outer, Opaque):
         )
         return solve if solved > plain else None
 
-    def hessian_matrix(self, smooth: Evaluation[Array]) -> Array | None:
+    def hessian_matrix(self, smooth: Evaluation[Array]) -> HessianBlock | None:
         return self._kept.block(smooth) if self._flat else None
 
 
 def _at(smooth: Evaluation[Array]) -> CostDerivatives:
     assert isinstance(smooth.derivatives, CostDerivatives)
     return smooth.derivatives
+
+
+class _Watched(CostDerivatives):
+    """Shows each Hessian product to the run's kept block."""
+
+    kept: KeptHessian
+
+    def hessian(self, vector: Array) -> Array:
+        product = super().hessian(vector)
+        self.kept.see(vector, product)
+        return product

@@ -114,7 +114,10 @@ def duality_gap(problem: CompositeProblem, point: ArrayLike) -> float:
         raise TypeError(f"this {type(problem.regularizer).__name__} has no duality gap")
     loss, term = problem._form.loss, problem._form.term()
     if not isinstance(outer := loss.outer, Dual):
-        raise TypeError("a duality gap needs a loss from pymanopt_prox.losses")
+        raise TypeError(
+            "a duality gap needs a loss from pymanopt_prox.losses, other than "
+            "LinearModel"
+        )
     if not isinstance(term, Conjugable):
         raise TypeError(f"{type(problem.regularizer).__name__} has no duality gap")
     smooth = loss.at(loss.space.validate("point", point))

@@ -17,6 +17,7 @@ from pymanopt_prox._linalg.norms import magnitude
 from pymanopt_prox._linalg.types import Array, Operator
 from pymanopt_prox._structures.jacobians import Blockwise
 from pymanopt_prox._structures.preconditioner import FLOOR
+from pymanopt_prox.manifolds._sampling import generic_direction
 from pymanopt_prox.optimizers._multipliers.envelope import Part
 from pymanopt_prox.optimizers._stopping.optimality import Measured
 
@@ -90,13 +91,38 @@ class Preconditioner:
             diagonal = probe(0)
         elif small and loss.design.gram_time() < math.inf:
             return smooth.derivatives.gram(loss.design)
-        elif opaque and (matrix := opaque.hessian_matrix(smooth)) is not None:
-            return matrix
+        elif opaque and (block := opaque.hessian_matrix(smooth)):
+            return block.matrix
         elif relative is not None:
             diagonal = np.broadcast_to(relative * loss.scales**2, shape)
         else:
             diagonal = np.full(shape, probe(0).mean())
         return scipy.sparse.diags_array(np.nan_to_num(np.abs(diagonal)).ravel())
+
+
+def users_or_none(point: Measured) -> Operator:
+    """Return the preconditioner of the user's problem, or else the tangent projection.
+
+    The user's knows nothing of the penalties. It is taken if it turns a product with
+    the whole Hessian back towards the vector that gave it.
+    """
+    system, manifold, smooth = (
+        point.system,
+        point.envelope.manifold,
+        point.iterate.smooth,
+    )
+    tangent = partial(point.envelope.tangent, system.coordinates)
+    outer = smooth.loss.outer
+    if not (isinstance(outer, Opaque) and (inverse := outer.inverse(smooth))):
+        return tangent
+    probe = generic_direction(manifold, system.coordinates, 0)
+    product = system.apply(probe)
+    plain, solved = (
+        manifold.inner_product(system.coordinates, probe, vector)
+        / (manifold.norm(system.coordinates, vector) or 1.0)
+        for vector in (product, tangent(inverse(product)))
+    )
+    return (lambda vector: tangent(inverse(vector))) if solved > plain else tangent
 
 
 def _factor_cost(matrices: list[Matrix]) -> float:

@@ -10,7 +10,10 @@ from pymanopt_prox.manifolds._kinds import moved_from_edge
 from pymanopt_prox.optimizers._acceleration import Acceleration
 from pymanopt_prox.optimizers._damping import Damping
 from pymanopt_prox.optimizers._direction import StepScales
-from pymanopt_prox.optimizers._multipliers.preconditioner import Preconditioner
+from pymanopt_prox.optimizers._multipliers.preconditioner import (
+    Preconditioner,
+    users_or_none,
+)
 from pymanopt_prox.optimizers._stopping.optimality import Gauge, Measured
 from pymanopt_prox.optimizers._stopping.second_opinion import SLACK
 
@@ -95,9 +98,7 @@ class SubproblemSolver:
         system.damping = float(damping)
         system.preconditioner = self._preconditioner(current, damping)
         if system.preconditioner is None:
-            system.preconditioner = partial(
-                current.envelope.tangent, system.coordinates
-            )
+            system.preconditioner = users_or_none(current)
 
     def _measured(
         self, start: Measured, end: Iterate, ceiling: float

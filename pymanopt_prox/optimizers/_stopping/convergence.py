@@ -16,6 +16,9 @@ from pymanopt_prox.optimizers._stopping.residual import Residual
 from pymanopt_prox.optimizers._stopping.second_opinion import SecondOpinion
 from pymanopt_prox.optimizers._stopping.tolerance import Attainable, raised_remark
 
+# At these iterations the units are measured if there are doubts about them.
+EARLY = (1, 2, 4, 8)
+
 
 class Assessment(NamedTuple):
     """A point to report, its residual, and the step that showed it.
@@ -139,8 +142,11 @@ class Convergence:
     def reconsider(self, report: Report) -> bool:
         """Learn from an iteration after which the run goes on; tell if afresh."""
         self.tolerance = self._attainable.after(report.true_cost)
-        if report.iteration in CHECKPOINTS and report.iterate and not self._restart:
-            self._finds_units(report.iterate)
+        iterate, iteration = report.iterate, report.iteration
+        if self._opaque and iterate and not self._restart:
+            early = iteration in EARLY and self._opaque.doubts_units(iterate.smooth)
+            if early or iteration in CHECKPOINTS:
+                self._finds_units(iterate)
         return self._restart is not None
 
     def finds_way_on(self, best: Iterate, step_size: float) -> bool:
