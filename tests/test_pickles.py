@@ -61,6 +61,19 @@ def test_everything_opens_whole(stored, passes):
     assert stored["path"].converged and not stored["path"].points[0].any()
 
 
+@pytest.mark.parametrize(
+    "stored",
+    [*(pytest.param(f, marks=NUMPY_2) for f in FILES[1:]), "today"],
+    indirect=True,
+)
+def test_composed_terms_and_their_results_open_whole(stored):
+    for problem, result, facts in again(stored["composed"]):
+        found = make.composed_facts(problem, result)
+        assert_allclose(found, facts, rtol=1e-9, atol=1e-12)
+        resumed = pymanopt_prox.solve(problem, result.point)
+        assert resumed.converged and resumed.cost == pytest.approx(result.cost)
+
+
 def test_no_private_name_is_written():
     data = pickle.dumps(make.everything())
     texts = {text for _, text, _ in pickletools.genops(data) if isinstance(text, str)}

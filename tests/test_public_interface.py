@@ -22,6 +22,7 @@ EXPORTS = {
     "losses": {
         "Huber": f"A, b, delta, {LINEAR}",
         "LeastSquares": f"A, b, {LINEAR}",
+        "LinearModel": f"A, loss, {LINEAR}",
         "Logistic": f"A, y, {LINEAR}",
         "MatrixCompletion": "observed",
         "Poisson": f"A, y, {LINEAR}",

@@ -51,8 +51,10 @@ class KeptHessian:
 
     def see(self, vector: Array, product: Array) -> None:
         """Remember a product, for the next block."""
+        if not self._entries.size:  # No block is kept, as on a curved manifold.
+            return
         room = min(MAX_SEEN, MAX_SEEN_ENTRIES / vector.size)
-        if self._entries.size and len(self._seen) < room:
+        if len(self._seen) < room and np.isfinite(product).all():
             self._seen.append((vector, product))
 
     def block(self, smooth: Evaluation[Array]) -> HessianBlock | None:

@@ -1,9 +1,10 @@
 """Writes one of each kind of stored object, with facts to check it by.
 
-Run it with a released commit on the path to add that version's file:
+Run it to add the file of a new version:
 `python tests/pickles/make.py tests/pickles/version_N.pickle.gz`.
 """
 
+import functools
 import gzip
 import pickle
 import sys
@@ -11,10 +12,17 @@ import sys
 import numpy as np
 import pymanopt
 import scipy.sparse
-from pymanopt.manifolds import Oblique, Sphere, Stiefel
+from pymanopt.manifolds import Euclidean, Oblique, Product, Sphere, Stiefel
 from scipy.sparse.linalg import aslinearoperator
 
-from pymanopt_prox import CompositeProblem, losses, optimizers, regularizers, tools
+from pymanopt_prox import (
+    CompositeProblem,
+    losses,
+    optimizers,
+    regularizers,
+    solve,
+    tools,
+)
 from pymanopt_prox.manifolds import FixedRank
 
 rng = np.random.default_rng(0)
@@ -79,6 +87,36 @@ def curved_problems():
     ]
 
 
+def composed_problems():
+    """Version 2 is the first to hold these."""
+    terms, squares = regularizers, losses.LeastSquares(A, b)
+    image = losses.MatrixCompletion(OBSERVED)
+    pairs = [
+        (squares, terms.Composed(terms.L1(0.5), np.diff(np.eye(6), axis=0))),
+        (squares, terms.Composed(terms.L1(0.5), SPARSE, offset=b)),
+        (squares, terms.L1(0.5) + terms.TotalVariation(0.2)),
+        (image, terms.TotalVariation(0.2)),
+        (image, terms.TotalVariation(0.2, isotropic=True)),
+        (losses.LinearModel(A, functools.partial(pow, 2.0)), terms.L1(0.5)),
+        (
+            Product([Sphere(6), Euclidean(2)]),
+            terms.Blocks([terms.Composed(terms.L1(1.0), A), None]),
+        ),
+    ]
+    return [CompositeProblem(*pair) for pair in pairs]
+
+
+def flat(item):
+    if isinstance(item, list):
+        return np.hstack([flat(part) for part in item])
+    return np.ravel([] if item is None else item)
+
+
+def composed_facts(problem, result):
+    found = [result.point, result.proximal_point, result.multiplier]
+    return flat([*found, result.cost, problem.cost(result.point)])
+
+
 def facts(problem, result):
     structure, point = result.structure, result.point
     intercept = getattr(problem.smooth, "intercept_at", lambda point: 0.0)(point)
@@ -110,7 +148,9 @@ def everything():
     newton = optimizers.NewtonCG(verbosity=0, log_verbosity=1, max_iterations=1)
     rivals = {"a": OPTIMIZER, "b": optimizers.ProximalGradient(max_iterations=3)}
     comparison = tools.compare(problems[10], rivals, initial_point=[1.0, 2.0])
+    composed = [(p, solve(p)) for p in composed_problems()]
     return {
+        "composed": [(*run, composed_facts(*run)) for run in composed],
         "problems": problems,
         "results": [result for _, result in runs],
         "facts": [facts(*run) for run in runs],
