@@ -8,7 +8,7 @@ known of ``h`` serves the restricted loss and the full one alike.
 
 import abc
 import math
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from scipy.sparse import sparray
@@ -55,6 +55,8 @@ class Loss(Generic[Point]):
             valued: Whether the value is sure to be needed.
         """
         if product is None:
+            if isinstance(self.design, Fusing) and self.design.fuses(self.outer):
+                return self.design.evaluate(self, point)
             product = self.design.apply(point)
             if self.offset is not None:
                 product = product + self.offset
@@ -125,6 +127,18 @@ class Evaluation(Generic[Point]):
         other = Evaluation(loss, point, self.argument, self.value)
         other.derivatives = self.derivatives
         return other
+
+
+class Fusing:
+    """A design whose calls cost so much that it makes several products in each."""
+
+    def fuses(self, outer: "Outer") -> bool:
+        """Tell whether :meth:`evaluate` takes a loss with this outer function."""
+        raise NotImplementedError
+
+    def evaluate(self, loss: Loss, point: Any) -> Evaluation:
+        """Stand in for ``loss.at(point)``."""
+        raise NotImplementedError
 
 
 class Undefined(float):

@@ -1,25 +1,52 @@
-"""A data matrix whose blocks of rows stay on a Dask cluster."""
+"""A data matrix whose blocks of rows stay on a Dask cluster.
+
+A call of the scheduler takes tens of milliseconds, so an iteration makes three where
+it can: the proximal step's end with its gradient, the Gram matrix, and the Newton
+step's end with the whole gradient. The Gram matrix answers the Hessian products.
+"""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
-import scipy.sparse
 from dask.delayed import Delayed
 
 from pymanopt_prox._core.design import Design
+from pymanopt_prox._core.loss import Evaluation, Fusing, Loss, Outer
 from pymanopt_prox._core.space import RealArrays
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg.types import Array, Numbers, Shape
-from pymanopt_prox.losses._designs import Dense, Matrix, Sparse
-from pymanopt_prox.losses._in_memory import in_memory
+from pymanopt_prox.losses import _dask_tasks as tasks
+from pymanopt_prox.losses._dask_blocks import Blocks, summed
+from pymanopt_prox.losses._designs import Matrix
+from pymanopt_prox.losses._fit import Fit, FitDerivatives
+from pymanopt_prox.losses._fits import LogisticFit, PoissonFit, SquaredFit
+
+# A curvature below this share of the terms that cancel in it has too few digits left
+# in a Gram matrix; products with the data square no condition number.
+MIN_CURVATURE = 1e-9
+
+
+class Hessian(NamedTuple):
+    """That of ``f`` in some columns, whose norms bound its rounding errors."""
+
+    indices: Array
+    matrix: Array
+    norms: Array
+
+
+class Family(NamedTuple):
+    """What some gathered columns share with those gathered from them in turn."""
+
+    whole: "Distributed"
+    constant_hessians: dict[Fit, Hessian]
 
 
 @stored("Distributed")
-class Distributed(Matrix):
+class Distributed(Matrix, Fusing):
     """A Dask array. Only vectors and small Gram matrices reach the client.
 
     Args:
@@ -30,6 +57,9 @@ class Distributed(Matrix):
     """
 
     matrix: Any
+    # Columns that a run has gathered are its own, and only they hold any state.
+    _family: "Family | None" = None
+    _stepping = False  # Whether a Newton system has been solved on them.
 
     def __init__(
         self,
@@ -47,84 +77,168 @@ class Distributed(Matrix):
         self.product_time = 4e7 + 0.3 * math.prod(matrix.shape)
 
     @lazy
-    def _blocks(self) -> list[list[Delayed]]:
-        # Filtering rows can leave empty chunks.
-        heights, widths = map(np.array, self.matrix.chunks)
-        return self.matrix.to_delayed()[heights > 0][:, widths > 0].tolist()
+    def _blocks(self) -> Blocks:
+        return Blocks(self.matrix)
+
+    @lazy
+    def indices(self) -> Array:
+        """Those of the columns, sorted."""
+        return np.arange(self.size) if self._chosen is None else self._chosen
 
     def _map(
-        self, method: str, argument: Numbers | None, by_rows: bool
-    ) -> tuple[Array, ...]:
-        """Call a method of the in-memory design of each block."""
-        arguments: Sequence[Numbers | None] = [argument] * len(self._blocks)
-        if by_rows and isinstance(argument, np.ndarray):
-            heights = [height for height in self.matrix.chunks[0] if height]
-            arguments = np.split(argument, np.cumsum(heights)[:-1])
-        call, view = dask.delayed(_on_block), (self._chosen, self._means)
-        tasks = zip(self._blocks, arguments, strict=True)
-        return dask.compute(*(call(a, *view, method, b) for a, b in tasks))
+        self, task: Callable[..., Any], *own: list, **shared: object
+    ) -> list[Delayed]:
+        return self._blocks.map((self._chosen, self._means), task, *own, **shared)
+
+    def _total(
+        self, task: Callable[..., Array], *by_rows: Numbers | None, **shared: object
+    ) -> Array:
+        own = map(self._blocks.split, by_rows)
+        return summed(self._map(task, *own, **shared)).compute()
 
     def multiply(self, block: Array) -> Array:
-        return np.concatenate(self._map("multiply", block, by_rows=False))
+        return np.concatenate(dask.compute(*self._map(Matrix.multiply, block=block)))
 
     def multiply_transposed(self, block: Array) -> Array:
-        return np.sum(self._map("multiply_transposed", block, by_rows=True), axis=0)
+        return self._total(Matrix.multiply_transposed, block)
+
+    def columns(self, indices: Array) -> Design[Array]:
+        return self.gather(indices)
 
     def gather(self, indices: Array) -> Design[Array]:
         chosen = indices if self._chosen is None else self._chosen[indices]
         means = None if self._means is None else self._means[indices]
         part = Distributed(self.matrix, None, chosen, means)
-        part._blocks = self._blocks
+        part._blocks, part._family = self._blocks, self._family or Family(self, {})
         return part
 
     def shifted(self, means: Array) -> Matrix:
         return Distributed(self.matrix, self.shape, self._chosen, means)
 
     def column_squares(self, weights: Numbers) -> Array:
-        return np.sum(self._map("column_squares", weights, by_rows=True), axis=0)
+        return self._total(tasks.column_squares, weights)
 
     def largest_entry(self) -> float:
-        return float(np.max(self._map("largest_entry", None, by_rows=False)))
+        return float(np.max(dask.compute(*self._map(Matrix.largest_entry))))
 
     def gram_time(self) -> float:
-        return 2e7 + self.size**2 * (self.rows / 40 + 10 * len(self._blocks))
+        return 2e7 + self.size**2 * (self.rows / 40 + 10 * len(self._blocks.rows))
 
     def gram(self, weights: Numbers) -> Array:
-        return np.sum(self._map("gram", weights, by_rows=True), axis=0)
+        return self.moments(weights, None)[0]
+
+    def moments(self, weights: Numbers, coupling: Array | None) -> tuple[Array, Array]:
+        """Return the Gram matrix and ``A' coupling``, which is empty without one."""
+        lower = np.tri(self.size, dtype=bool)
+        packed = self._total(tasks.moments, weights, coupling)
+        triangle, column = np.split(packed, [np.count_nonzero(lower)])
+        gram = np.empty(lower.shape)
+        gram[lower] = gram.T[lower] = triangle
+        return gram, column
+
+    def curve(self, weights: Numbers, coupling: Array | None, vector: Array) -> Array:
+        """Return ``A' (diag(weights) - coupling coupling') A vector``."""
+        packed = self._total(tasks.curve, weights, coupling, vector=vector)
+        product, column = np.split(packed, [self.size])
+        return product - column * (column @ vector) if column.size else product
+
+    def fuses(self, outer: Outer) -> bool:
+        # A function that the user wrote may not survive the way to a worker.
+        return isinstance(outer, SquaredFit | LogisticFit | PoissonFit)
+
+    def evaluate(self, loss: Loss, point: Array) -> Evaluation:
+        outer, vector, known = loss.outer, point.reshape(-1), None
+        if self._blocks.resident:
+            # The end of a Newton step goes to the stopping test, on all columns.
+            back = self._family.whole if self._family and self._stepping else self
+            products = self._map(Matrix.multiply, block=vector)
+            argument = dask.delayed(tasks.argument)(outer, loss.offset, *products)
+            slopes = dask.delayed(tasks.slopes)(outer, argument)
+            pulls = back._map(tasks.pull, self._blocks.rows, vector=slopes)
+            argument, gradient = dask.compute(argument, summed(pulls))
+            known = back.indices, gradient
+        else:
+            # Two passes in one graph would hold all chunks in memory between them.
+            argument = tasks.argument(outer, loss.offset, self.multiply(vector))
+        smooth = Remote(loss, point, argument, None)
+        smooth.derivatives = Fetched(outer, argument, known)  # type: ignore[arg-type]
+        return smooth
 
 
-def _on_block(
-    chunks: list[Array],
-    columns: Array | None,
-    means: Array | None,
-    method: str,
-    argument: Numbers | None,
-) -> Array:
-    block = _joined(chunks)
-    if columns is not None:
-        block = block[:, columns]
-    kind = Sparse if scipy.sparse.issparse(block) else Dense
-    data: Matrix = kind(block.astype(float, copy=False))
-    if means is not None and means.any():
-        data = data.shifted(means)
-    call = getattr(data, method)
-    with np.errstate(all="ignore"):
-        return call() if argument is None else call(argument)
+class Fetched(FitDerivatives):
+    """Derivatives that keep what the cluster has sent, for any of the columns.
 
-
-def _joined(chunks: list[Array]) -> Array:
-    """Return a row of chunks as one array or one CSC array.
-
-    Only here is the type of a chunk known: Dask's record of it may be wrong.
+    Args:
+        fit: The outer function.
+        predictions: Its argument.
+        known: The indices of some columns and the gradient there, if that came too.
     """
-    parts = [chunk if _is_plain(chunk) else in_memory(chunk).matrix for chunk in chunks]
-    if len(parts) == 1:
-        return parts[0]
-    if any(map(scipy.sparse.issparse, parts)):
-        return scipy.sparse.hstack(list(map(scipy.sparse.csc_array, parts)), "csc")
-    return np.hstack(parts)
+
+    _hessian: Hessian | None = None
+
+    def __init__(
+        self, fit: Fit, predictions: Array, known: tuple[Array, Array] | None
+    ) -> None:
+        super().__init__(fit, predictions)
+        self._known = known
+
+    @lazy
+    def _weights(self) -> tuple[Numbers, Array | None]:
+        return self._diagonal, self._coupling if self._fit.intercept else None
+
+    def pulled_back(self, design: Distributed) -> Array:
+        """Return the gradient in these columns."""
+        if self._known and (places := _places(design, self._known[0])) is not None:
+            return self._known[1][places].reshape(design.shape)
+        return design.adjoint(self.gradient)
+
+    def gram(self, design: Design[Array]) -> Array:
+        if not isinstance(design, Distributed):
+            return super().gram(design)
+        gram, column = design.moments(*self._weights)
+        self._hessian = Hessian(design.indices, gram, np.sqrt(gram.diagonal()))
+        if column.size:
+            gram -= np.outer(column, column)
+        if design._family and isinstance(self._curvatures, float):
+            design._family.constant_hessians[self._fit] = self._hessian
+        return gram.copy()
+
+    def product(self, design: Distributed, vector: Array) -> Array:
+        """Return the product of the Hessian in these columns with a flat vector."""
+        kept = self._hessian
+        if design._family:
+            design._stepping = True
+            kept = kept or design._family.constant_hessians.get(self._fit)
+        if kept and (places := _places(design, kept.indices)) is not None:
+            padded = np.zeros(kept.indices.size)
+            padded[places] = vector
+            product = kept.matrix @ padded
+            if padded @ product >= MIN_CURVATURE * (kept.norms @ np.abs(padded)) ** 2:
+                return product[places]
+        return design.curve(*self._weights, vector)
 
 
-def _is_plain(chunk: object) -> bool:
-    """Tell whether the conversion to float64 can wait until columns are chosen."""
-    return type(chunk) is np.ndarray and chunk.dtype.kind in "biuf"
+class Remote(Evaluation[Array]):
+    """An evaluation that asks the cluster only for what its derivatives lack."""
+
+    derivatives: Fetched
+
+    @lazy
+    def gradient(self) -> Array:
+        return self.derivatives.pulled_back(self.loss.design)
+
+    def hessian(self, vector: Array) -> Array:
+        product = self.derivatives.product(self.loss.design, vector.reshape(-1))
+        return product.reshape(vector.shape)
+
+    def under(self, loss: Loss, point: Any) -> Evaluation:
+        kind = Remote if isinstance(loss.design, Distributed) else Evaluation
+        other = kind(loss, point, self.argument, self.value)
+        other.derivatives = self.derivatives
+        return other
+
+
+def _places(design: Distributed, indices: Array) -> Array | None:
+    """Return where the columns are among sorted indices, if all of them are."""
+    ours = design.indices
+    return indices.searchsorted(ours) if np.isin(ours, indices).all() else None

@@ -112,7 +112,7 @@ def test_forms_of_the_matrix_work_without_being_gathered(form, fetched_sizes):
     result = solve(LeastSquares(matrix, b, intercept=True), L1(2))
     expected = solve(LeastSquares(SMALL, b, intercept=True), L1(2))
     assert result.converged and result.point == pytest.approx(expected.point)
-    assert max(fetched_sizes) == 45  # The predictions of one block.
+    assert max(fetched_sizes) <= len(b)  # The predictions.
 
 
 @pytest.mark.parametrize(
