@@ -1,6 +1,8 @@
 """The proximal operator of total variation, exactly and in linear time.
 
-The method is dynamic programming over the entries (Johnson, 2013).
+A long vector goes to the array operations of ``active_jumps``. The sweep here, which is
+dynamic programming over the entries (Johnson, 2013), is faster on a short one, and
+takes over if that search gives up.
 """
 
 import decimal
@@ -9,33 +11,45 @@ from typing import TypeVar
 
 import numpy as np
 
+from pymanopt_prox._proxes.active_jumps import Search, rounding
+
 Real = TypeVar("Real", float, decimal.Decimal)
 
 # The sweep adds and subtracts masses. Below this one, floats keep too few digits.
 LEAST_MASS = 1e-6
+# Up to this many entries, the sweep is the faster on some signals.
+MAX_SWEPT = 1000
+# Beyond this, the search's trial levels could overflow.
+MAX_REACH = 1e290
 
 
-def denoise(signal: np.ndarray, masses: np.ndarray, threshold: float) -> np.ndarray:
+def denoise(
+    signal: np.ndarray, masses: np.ndarray, threshold: float, guess: np.ndarray
+) -> np.ndarray:
     """Minimise ``sum masses (x - signal)^2 / 2 + threshold sum |x[i+1] - x[i]|``.
 
     The masses are positive and at most 1. The entries of a constant piece of the
-    result are exactly equal.
+    result are exactly equal. It is found sooner if ``guess`` has nearly its jumps.
     """
     if threshold == 0:
         return signal.copy()
     if masses.min() < LEAST_MASS and np.isfinite(signal).all():
         return _with_more_digits(signal, masses, threshold)
-    mean = masses @ signal / masses.sum()
+    mean = (masses * signal).sum() / masses.sum()
     moments = masses * (signal - mean)
-    if threshold >= np.abs(np.cumsum(moments)).max():
+    reach = np.abs(np.cumsum(moments)).max()
+    if threshold >= reach:
         return np.full_like(signal, mean)
-    estimate = np.array(_sweep(moments.tolist(), masses.tolist(), float(threshold)))
+    estimate = None
+    if signal.size > MAX_SWEPT and reach < MAX_REACH:
+        estimate = Search(signal, masses, moments, threshold).run(guess)
+    if estimate is None:
+        estimate = np.array(_sweep(moments.tolist(), masses.tolist(), float(threshold)))
 
     # Rounding can split a piece where the signal has ties. Keep the real jumps,
     # and take each level from the optimality condition of its own piece.
     jumps = np.diff(estimate)
-    noise = 8 * np.finfo(float).eps * (np.abs(estimate).max() + threshold)
-    edges = np.flatnonzero(np.abs(jumps) > noise)
+    edges = np.flatnonzero(np.abs(jumps) > rounding(estimate, threshold))
     bounds = np.concatenate(([0], edges + 1, [signal.size]))
     pulls = np.diff(np.concatenate(([0], np.sign(jumps[edges]), [0])))
     levels = np.add.reduceat(masses * signal, bounds[:-1]) + threshold * pulls

@@ -79,7 +79,8 @@ class TotalVariation(BuiltIn, EntrywiseSteps, Scalable, Indirect):
     ) -> tuple[Array, Piece]:
         shortest = float(np.min(steps))
         masses = np.ones(point.size) * (shortest / steps)
-        result = denoise(point - steps * gradient, masses, shortest * self.weight)
+        signal = point - steps * gradient
+        result = denoise(signal, masses, shortest * self.weight, guess=point)
         return result, Plateaus.of(result, self.weight, masses)
 
     def piece_at(self, point: Array) -> Piece:
