@@ -7,7 +7,7 @@ step's end with the whole gradient. The Gram matrix answers the Hessian products
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import dask
 import numpy as np
@@ -223,12 +223,16 @@ class Remote(Evaluation[Array]):
 
     derivatives: Fetched
 
+    @property
+    def _design(self) -> Distributed:
+        return cast(Distributed, self.loss.design)
+
     @lazy
     def gradient(self) -> Array:
-        return self.derivatives.pulled_back(self.loss.design)
+        return self.derivatives.pulled_back(self._design)
 
     def hessian(self, vector: Array) -> Array:
-        product = self.derivatives.product(self.loss.design, vector.reshape(-1))
+        product = self.derivatives.product(self._design, vector.reshape(-1))
         return product.reshape(vector.shape)
 
     def under(self, loss: Loss, point: Any) -> Evaluation:

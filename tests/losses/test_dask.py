@@ -21,6 +21,7 @@ def test_a_cluster_gives_the_in_memory_result(monkeypatch):
         processes=True,
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
+        scheduler_kwargs={"dashboard": False},
     )
     options = {"intercept": True, "sample_weight": np.linspace(0.5, 2, 90)}
     expected = solve(Logistic(A, b > 0, **options), L1(6))

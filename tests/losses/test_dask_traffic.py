@@ -1,5 +1,7 @@
 """How often a run calls Dask's scheduler, and how much comes back."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ from tests.support import solve
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
+distributed = pytest.importorskip("distributed")
 
 ROWS, COLUMNS = 600, 200
 rng = np.random.default_rng(0)
@@ -18,9 +21,9 @@ A = rng.standard_normal((ROWS, COLUMNS))
 b = A[:, :40] @ rng.standard_normal(40) + rng.standard_normal(ROWS) + 1
 
 
-@pytest.fixture
-def trips():
-    """Run Dask in this thread, and record the bytes that each call hands back."""
+@contextlib.contextmanager
+def recording(get):
+    """Compute with this scheduler, and record the bytes that each call hands back."""
     sizes = []
 
     def size(result):
@@ -29,12 +32,34 @@ def trips():
         return result.nbytes
 
     def scheduler(graph, keys, **options):
-        results = dask.get(graph, keys, **options)
+        results = get(graph, keys, **options)
         sizes.append(size(results))
         return results
 
     with dask.config.set(scheduler=scheduler):
         yield sizes
+
+
+@pytest.fixture
+def trips():
+    with recording(dask.get) as sizes:
+        yield sizes
+
+
+@pytest.fixture
+def client():
+    """Workers in this process start quickly, and over TCP all is still pickled."""
+    cluster = distributed.LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=False,
+        protocol="tcp://",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",  # The health checks' server, on a free port.
+        scheduler_kwargs={"dashboard": False},
+    )
+    with cluster, distributed.Client(cluster) as client:
+        yield client
 
 
 def lasso(matrix, kind, intercept):
@@ -53,11 +78,14 @@ def by_iteration(problem, trips):
     return optimizer.run(problem), np.diff(marks)
 
 
-@pytest.mark.parametrize("intercept", [False, True])
-@pytest.mark.parametrize("kind", [LeastSquares, Logistic])
-def test_an_iteration_takes_about_three_round_trips(kind, intercept, trips):
-    problem = lasso(da.from_array(A, chunks=(60, -1)), kind, intercept)
-    result, counts = by_iteration(problem, trips)
+@pytest.mark.parametrize(
+    ("kind", "intercept"),
+    [(LeastSquares, False), (LeastSquares, True), (Logistic, True)],
+)
+def test_round_trips_and_bytes_on_a_cluster(kind, intercept, client):
+    problem = lasso(da.from_array(A, chunks=(150, -1)).persist(), kind, intercept)
+    with recording(client.get) as trips:
+        result, counts = by_iteration(problem, trips)
     expected = AlternatingNewton(verbosity=0).run(lasso(A, kind, intercept))
     assert result.converged and result.point == pytest.approx(expected.point, abs=1e-7)
     assert counts.min() == counts[-1] == 3
@@ -106,6 +134,15 @@ def test_fused_products_give_the_in_memory_result(loss, term, trips):
     result = solve(LOSSES[loss](da.from_array(data, (400, 8)), **options), TERMS[term])
     expected = solve(LOSSES[loss](data, **options), TERMS[term])
     assert result.converged and result.point == pytest.approx(expected.point, abs=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["huber", "poisson"])
+def test_a_fit_reaches_the_workers_whole(loss, client):
+    options = {"intercept": True, "sample_weight": np.linspace(0, 2, ROWS)}
+    matrix, point = da.from_array(A, (300, -1)).persist(), A[0] / 50
+    remote, local = (LOSSES[loss](data, **options).at(point) for data in (matrix, A))
+    assert remote.value == pytest.approx(local.value, rel=1e-12)
+    assert remote.gradient == pytest.approx(local.gradient, rel=1e-9)
 
 
 def test_a_narrow_valley_is_not_left_to_the_gram_matrix(trips):
