@@ -47,6 +47,11 @@ def speedup(pairs: Sequence[tuple[Timing, Timing]]) -> str:
     return ("" if exact else "> ") + figure(statistics.geometric_mean(ratios))
 
 
+def same_minimum(cost: float, other: float) -> bool:
+    """Tell whether two runs that have converged may be compared by their times."""
+    return math.isclose(cost, other, rel_tol=1e-9)
+
+
 def fastest(timings: Sequence[Timing]) -> Timing:
     """The best of some timings; a solver that stalls is the last choice."""
     return min(timings, key=lambda t: (t.stalled, not t.reached, t.seconds))

@@ -3,21 +3,25 @@
 import argparse
 import sys
 import warnings
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks._l1_cases import cases
+from benchmarks._l1_cases import DIVISORS, cases
 from benchmarks._l1_solvers import BY_TOLERANCE, BY_TRACE, PEERS, TOOLBOXES, ours
 from benchmarks._report import hardware, publish, table
 from benchmarks._timing import fastest, speedup, time_by_tolerance, time_by_trace
 
 GAPS = {"1e-4": 1e-4, "1e-9": 1e-9}
 SOLVERS = [*BY_TOLERANCE, *BY_TRACE]
-RIVALS = {"fastest peer": PEERS, "FISTA": ["FISTA"], "fastest toolbox": TOOLBOXES}
-TARGETS = {"1e-4": "1 over the peers", "1e-9": "3 (worst 0.67) and 20 over toolboxes"}
+RIVALS = {
+    "fastest peer": PEERS,
+    "our own FISTA": ["FISTA"],
+    "fastest toolbox": TOOLBOXES,
+}
 
 
 def measure(case, optimum, solvers, thread_counts, cap):
@@ -77,28 +81,34 @@ def worst_case(rows):
 def report(results, solvers, cap):
     """Format ``{case: {(gap, threads): {solver: Timing}}}``."""
     settings = sorted(next(iter(results.values())), key=lambda key: GAPS[key[0]])
-    summary, details = [], []
+    summary = []
     for gap, threads in settings:
         rows = {name: result[gap, threads] for name, result in results.items()}
         means = [ratio(rows.values(), rivals) for rivals in RIVALS.values()]
-        summary.append([gap, threads, *means, worst_case(rows), TARGETS[gap]])
-        lines = [
-            [name, *row.values(), ratio([row], PEERS), ratio([row], TOOLBOXES)]
-            for name, row in rows.items()
-        ]
-        details += [
-            f"Milliseconds to a relative gap of {gap}, threads: {threads}.",
-            table(["case", *solvers, "peer / ours", "toolbox / ours"], lines),
-        ]
+        summary.append([gap, threads, *means, worst_case(rows)])
+    threads, details = settings[0][1], defaultdict(lambda: ["", "", ""])
+    for name, result in results.items():
+        data, divisor = name.split("/")
+        tight, loose = (result[gap, threads] for gap in ("1e-9", "1e-4"))
+        print(
+            name, *(f"{s} {loose[s]} / {tight[s]};" for s in solvers), file=sys.stderr
+        )
+        details[data][DIVISORS.index(int(divisor))] = (
+            f"{tight.get('ours')} ms: {ratio([tight], PEERS)} ({ratio([loose], PEERS)})"
+        )
     packages = ", ".join(f"{name} {version(name)}" for name in [*PEERS, *TOOLBOXES])
-    header = ["gap", "threads", *RIVALS, "worst case against peers", "target"]
     return "\n\n".join(
         [
-            f"{hardware()}; {packages}.",
-            f"Their time over ours, as a geometric mean of {len(results)} cases. "
-            f"Runs are stopped after {cap:g} s; `>` marks a lower bound.",
-            table(header, summary),
-            *details,
+            f"{hardware()}; {packages}. Their time over ours, as a geometric mean of "
+            f"{len(results)} cases. Runs are stopped after {cap:g} s; `>` marks a "
+            "lower bound.",
+            table(["gap", "threads", *RIVALS, "worst case against peers"], summary),
+            f"With threads: {threads}, our time to 1e-9, and the fastest peer's over it "
+            "(in brackets, at 1e-4).",
+            table(
+                ["data", *(f"weight 1/{divisor}" for divisor in DIVISORS)],
+                [[data, *cells] for data, cells in details.items()],
+            ),
         ]
     )
 

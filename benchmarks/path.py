@@ -72,7 +72,7 @@ def main():
     text = (
         f"{hardware()}; celer {version('celer')}; one thread. "
         f"Runs are stopped after {options.cap:g} s.\n\n"
-        + table([*header, "celer / ours (target 1)"], rows)
+        + table([*header, "celer / ours"], rows)
     )
     publish("path", text, options.write)
 

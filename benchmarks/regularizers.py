@@ -1,7 +1,8 @@
-"""Steps and time to a gap of 1e-9 for each term, beside FISTA and skglm."""
+"""Time to a gap of 1e-9 for each term, beside our own FISTA, skglm and adelie."""
 
 import argparse
 import warnings
+from collections import defaultdict
 from functools import partial
 from importlib.metadata import version
 
@@ -9,9 +10,10 @@ import numpy as np
 from skglm import datafits, penalties, solvers
 from threadpoolctl import threadpool_limits
 
+from benchmarks._l1_solvers import adelie_point
 from benchmarks._regularizer_cases import COLUMNS, GROUP_SIZE, cases
 from benchmarks._report import hardware, publish, table
-from benchmarks._timing import speedup, time_by_tolerance, time_by_trace
+from benchmarks._timing import same_minimum, speedup, time_by_tolerance, time_by_trace
 from pymanopt_prox.optimizers import AcceleratedProximalGradient, AlternatingNewton
 
 GAP = 1e-9
@@ -22,7 +24,11 @@ SETTINGS = {"moderate": (0.95, 100), "ill-conditioned": (0.99, 1000)}
 def run(optimizer, case, observe=None, **options):
     callback = observe and (lambda state: observe(state.point))
     options = {"max_iterations": MANY, "verbosity": 0, "callback": callback, **options}
-    return optimizer(tolerance=1e-10, **options).run(case.problem())
+    return optimizer(**{"tolerance": 1e-10, **options}).run(case.problem())
+
+
+def ours(name, case, tolerance):
+    return run(AlternatingNewton, case, tolerance=tolerance).point
 
 
 def with_skglm(name, case, tolerance):
@@ -42,40 +48,49 @@ def with_skglm(name, case, tolerance):
     return solver.solve(case.A, case.b, datafit, penalty)[0]
 
 
+def with_adelie(name, case, tolerance):
+    starts = np.arange(0, COLUMNS, GROUP_SIZE)
+    options = {"groups": starts, "penalty": np.ones(starts.size)}
+    weight = case.term.weight * len(case.b)
+    return adelie_point(case.A, case.b, False, weight, tolerance, **options)
+
+
+PEERS = {
+    "skglm": (with_skglm, ["ElasticNet", "GroupL1", "MCP"]),
+    "adelie": (with_adelie, ["GroupL1"]),
+}
+
+
 def measure(name, case, cap):
-    """Return the rows of one case: against FISTA, and against skglm or ``None``."""
-    cost, convex = case.problem().cost, case.term.convex
+    """Return ``{rival: cells}``, each rival being timed in the same way as we are."""
+    cost = case.problem().cost
     reference = run(AlternatingNewton, case, max_time=5 * cap)
     if not reference.converged:
-        return [name, f"not solved in {5 * cap:g} s", *[""] * 6], None
+        raise RuntimeError(f"{name}: {reference.stopping_criterion}")
     optimum = reference.cost
 
-    def gap_to(limit):
-        return lambda point: (cost(point) - limit) / abs(limit)
+    def gap(point):
+        return (cost(point) - optimum) / abs(optimum)
 
-    def trace(optimizer, limit):
-        iterate = partial(run, optimizer, case)
-        return time_by_trace(iterate, gap_to(limit), [GAP], cap)[0]
+    def cells(timer, mine, theirs, end):
+        timing = timer(mine, gap, [GAP], cap)[0]
+        if not case.term.convex and not same_minimum(limit := cost(end()), optimum):
+            return [timing, f"ends at {limit:.3g}, we at {optimum:.3g}"]
+        return [timing, speedup([(timing, timer(theirs, gap, [GAP], cap)[0])])]
 
-    def verdict(theirs, limit):
-        objectives = "" if convex else f"{optimum:.5g}, {limit:.5g}"
-        return [ours, theirs, speedup([(ours, theirs)]), objectives]
-
-    # Without convexity, each solver is measured against the point where it ends.
-    ours, limit = trace(AlternatingNewton, optimum), optimum
-    if not convex:
-        limit = run(AcceleratedProximalGradient, case, max_time=1.5 * cap).cost
-    fista = trace(AcceleratedProximalGradient, limit)
-    steps = [f"{'' if t.reached else '> '}{t.setting:,}" for t in (ours, fista)]
-    row = [name, reference.structure.dim, *steps, *verdict(fista, limit)]
-    if name not in ("ElasticNet", "GroupL1", "MCP"):
-        return row, None
-
-    solve = partial(with_skglm, name, case)
-    solve(1e-1)  # compiles
-    limit = optimum if convex else cost(solve(1e-8))
-    skglm = time_by_tolerance(solve, gap_to(limit), [GAP], cap)[0]
-    return row, [name, *verdict(skglm, limit)]
+    newton = partial(run, AlternatingNewton, case)
+    fista = partial(run, AcceleratedProximalGradient, case)
+    found = {
+        "our own FISTA": cells(
+            time_by_trace, newton, fista, lambda: fista(max_time=2 * cap).point
+        )
+    }
+    for peer, (solver, terms) in PEERS.items():
+        if name in terms:
+            solve, mine = partial(solver, name, case), partial(ours, name, case)
+            solve(1e-1)  # compiles
+            found[peer] = cells(time_by_tolerance, mine, solve, partial(solve, 1e-8))
+    return found
 
 
 def main():
@@ -86,31 +101,21 @@ def main():
     options = parser.parse_args()
     warnings.simplefilter("ignore")  # the harness judges convergence itself
 
-    parts = [
-        f"{hardware()}; skglm {version('skglm')}; one thread. "
-        f"Runs are stopped after {options.cap:g} s; `>` marks a lower bound."
-    ]
-    header = ["term", "dimension", "our steps", "FISTA steps", "ours, ms", "FISTA, ms"]
-    header += ["FISTA / ours", "objectives: ours, FISTA"]
-    against_skglm = []
-    for setting, (correlation, divisor) in SETTINGS.items():
-        rows = []
-        for name, case in cases(correlation, divisor).items():
+    rows = defaultdict(list)
+    for setting in SETTINGS.values():
+        for name, case in cases(*setting).items():
             if options.terms and name not in options.terms:
                 continue
             with threadpool_limits(1):
-                row, other = measure(name, case, options.cap)
-            rows.append(row)
-            against_skglm += [[setting, *other]] if other else []
-        parts += [
-            f"The {setting} problems: correlation {correlation}, weights 1/{divisor}.",
-            table(header, rows),
-        ]
-    header = ["problem", "term", "ours, ms", "skglm, ms", "skglm / ours"]
-    parts += [
-        "The target against FISTA is 5 on the ill-conditioned problems. "
-        "Against skglm it is 1:",
-        table([*header, "objectives: ours, skglm"], against_skglm),
+                for rival, cells in measure(name, case, options.cap).items():
+                    rows[name, rival] += cells
+    header = ["term", "rival"]
+    for setting in SETTINGS:
+        header += [f"{setting}: ours, ms", "theirs over ours"]
+    parts = [
+        f"{hardware()}; {', '.join(f'{peer} {version(peer)}' for peer in PEERS)}; one "
+        f"thread. Runs are stopped after {options.cap:g} s; `>` marks a lower bound.",
+        table(header, [[*key, *cells] for key, cells in rows.items()]),
     ]
     publish("regularizers", "\n\n".join(parts), options.write)
 

@@ -35,6 +35,10 @@ class Design(abc.ABC, Generic[Point]):
         """Return the map of the entries at these sorted flat indices."""
         return Selection(self, indices)
 
+    def for_run(self) -> "Design[Point]":
+        """Return this map for one run, in which it may keep what it computes."""
+        return self
+
     def times(self: "Design[Array]", basis: Array | sparray) -> "Design[Array]":
         """Return the map ``z -> A (basis @ z)``."""
         return InBasis(self, basis)

@@ -80,5 +80,5 @@ class Opaque(abc.ABC):
 
 def started(loss: Loss, budget: Budget) -> Loss:
     """Return a loss for one run."""
-    outer = loss.outer
-    return loss.with_outer(outer.start(budget)) if isinstance(outer, Opaque) else loss
+    outer = loss.outer.start(budget) if isinstance(loss.outer, Opaque) else loss.outer
+    return Loss(loss.design.for_run(), outer, loss.scales, loss.offset)

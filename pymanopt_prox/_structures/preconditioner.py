@@ -18,8 +18,9 @@ ITERATION_TIME = 20_000
 MIN_PRODUCTS = 10
 # A solve on a further face costs about this share of the first factor.
 FACE_SHARE = 0.2
-# An exact solve also makes for a better step, so it may cost this much more.
-EXACT_PREMIUM = 1.5
+# An exact solve also makes for a better step, so it may cost this much more. Where the
+# term bends, the model is itself rough, and an exact solve of it must be far cheaper.
+EXACT_PREMIUM, BENT_PREMIUM = 1.5, 0.5
 # This share of its diagonal keeps a singular Hessian definite in rounded arithmetic.
 FLOOR = 1e-13
 
@@ -60,7 +61,8 @@ def precondition_flat(
         effort.factored = block is not None
     else:
         effort.indices = indices
-        effort.factored = _factor_pays(loss.design, memory.unfactored)
+        premium = EXACT_PREMIUM if add_blocks is None else BENT_PREMIUM
+        effort.factored = _factor_pays(loss.design, memory.unfactored, premium)
         compute = derivatives.gram if effort.factored else derivatives.gram_diagonal
         effort.hessian = compute(loss.design)
     hessian, squares = effort.hessian, loss.scales**2
@@ -104,7 +106,7 @@ def precondition_flat(
     system.preconditioner = divide
 
 
-def _factor_pays(design: Design[Array], last: Effort) -> bool:
+def _factor_pays(design: Design[Array], last: Effort, premium: float) -> bool:
     (size,) = design.space.shape
     if size > MAX_FACTORED:
         return False
@@ -112,4 +114,4 @@ def _factor_pays(design: Design[Array], last: Effort) -> bool:
     factor_time = factors * size**2 * (size / 70 + 6)  # LAPACK's, and the copies
     iteration_time = design.product_time + ITERATION_TIME
     products = max(last.products, MIN_PRODUCTS)
-    return design.gram_time() + factor_time < EXACT_PREMIUM * products * iteration_time
+    return design.gram_time() + factor_time < premium * products * iteration_time

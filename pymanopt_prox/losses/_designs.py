@@ -12,6 +12,7 @@ from pymanopt_prox._core.design import Design, Selection
 from pymanopt_prox._core.space import RealArrays
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._linalg.types import Array, Numbers, Shape
+from pymanopt_prox.losses._kept_gram import KeptGram
 from pymanopt_prox.losses._shifted_operator import ShiftedOperator
 
 # The largest dense copy of sparse columns that a Gram matrix may use: 400 MB.
@@ -89,6 +90,8 @@ class Matrix(Design[Array]):
 class Dense(Matrix):
     """A contiguous array, in either order."""
 
+    _kept: KeptGram | None = None
+
     def __init__(self, matrix: Array, shape: Shape | None = None) -> None:
         super().__init__(matrix, shape)
         self.product_time = 0.3 * matrix.size
@@ -102,8 +105,16 @@ class Dense(Matrix):
 
     def gather(self, indices: Array) -> Design[Array]:
         if self.matrix.flags.f_contiguous:
-            return Dense(self._transpose.take(indices, axis=0).T)
-        return Dense(self.matrix.take(indices, axis=1))
+            columns = Dense(self._transpose.take(indices, axis=0).T)
+        else:
+            columns = Dense(self.matrix.take(indices, axis=1))
+        columns._kept = self._kept and self._kept.of(indices)
+        return columns
+
+    def for_run(self) -> Design[Array]:
+        design = Dense(self.matrix, self.shape)
+        design._kept = KeptGram(np.arange(self.size))
+        return design
 
     def far_columns(
         self, means: Array, weights: Numbers, squares: Array
@@ -125,6 +136,9 @@ class Dense(Matrix):
         return weights * np.einsum("ij,ij->j", self.matrix, self.matrix)
 
     def gram_time(self) -> float:
+        return self._kept.time(self._afresh()) if self._kept else self._afresh()
+
+    def _afresh(self) -> float:
         return self.matrix.size * (1 + self.size / 40)
 
     def gram(self, weights: Numbers) -> Array:
@@ -132,6 +146,8 @@ class Dense(Matrix):
         if isinstance(weights, np.ndarray):
             scaled = np.sqrt(weights)[:, None] * self.matrix
             return scaled.T @ scaled
+        if self._kept:
+            return weights * self._kept.gram(self.matrix, self._afresh())
         gram = self._transpose @ self.matrix
         gram *= weights
         return gram

@@ -47,7 +47,8 @@ class KeptHessian:
         self._budget, self._traceable = budget, traceable
         self._entries, self._matrix = np.empty(0, dtype=int), np.empty((0, 0))
         self._seen: list[tuple[Array, Array]] = []
-        self._products, self._tested = 0, False  # CG's, up to the last step
+        self._products = 0  # CG's, up to the last step
+        self._models = 0
 
     def see(self, vector: Array, product: Array) -> None:
         """Remember a product, for the next block."""
@@ -67,11 +68,9 @@ class KeptHessian:
         if entries is None:  # In another basis, nothing serves twice.
             worthwhile = size <= max(products, TYPICAL_PRODUCTS)
             return self._computed(smooth) if worthwhile else None
-        model = self._model(smooth, products)
-        if model and model.price(size) < max(products, TYPICAL_PRODUCTS):
-            block = HessianBlock(model.block(entries), True)
-        else:
-            block = self._updated(smooth, entries, products >= RENEWAL * size)
+        block = self._modelled(smooth, entries, products) or self._updated(
+            smooth, entries, products >= RENEWAL * size
+        )
         self._seen.clear()
         if not (np.isfinite(block.matrix).all() and block.matrix.diagonal().any()):
             self._entries, self._matrix = entries[:0], block.matrix[:0, :0]
@@ -90,7 +89,9 @@ class KeptHessian:
         self._budget.counts.preconditioner_products += 1
         return smooth.hessian(vector)
 
-    def _model(self, smooth: Evaluation[Array], products: int) -> HiddenModel | None:
+    def _modelled(
+        self, smooth: Evaluation[Array], entries: Array, products: int
+    ) -> HessianBlock | None:
         """Read the cost as a linear model, until that has once turned out wrong."""
         cost, self._traceable = self._traceable, None
         if cost is None:
@@ -101,15 +102,21 @@ class KeptHessian:
             raise
         except Exception:  # The cost may lack second derivatives, or raise anything.
             return None
-        if products > SUSPICIOUS or not self._tested:
-            design, self._tested = smooth.loss.design, True
-            probe = np.random.default_rng(0).standard_normal(smooth.point.shape)
-            found = self.product(smooth, probe)
-            expected = design.adjoint(model.product(design.apply(probe)))
-            if not norm(found - expected) <= RIGHT * norm(found):
+        if model.price(entries.size) >= max(products, TYPICAL_PRODUCTS):
+            self._traceable = cost
+            return None
+        matrix, self._models = model.block(entries), self._models + 1
+        # A block that is far too stiff satisfies CG at once, so few products prove
+        # nothing: it is also tested at each power of two.
+        if products > SUSPICIOUS or self._models.bit_count() == 1:
+            design, (probe, units) = smooth.loss.design, _probe(matrix)
+            found = self._product(smooth, probe) / units
+            argument = design.apply(probe.reshape(smooth.point.shape))
+            expected = design.adjoint(model.product(argument)).ravel() / units
+            if not norm(found - expected) <= RIGHT * min(norm(found), norm(expected)):
                 return None
         self._traceable = cost
-        return model
+        return HessianBlock(matrix, True)
 
     def _updated(
         self, smooth: Evaluation[Array], entries: Array, renew: bool
@@ -148,10 +155,8 @@ class KeptHessian:
 
     def _rescale(self, smooth: Evaluation[Array], matrix: Array, known: Array) -> float:
         """Scale the matrix to fit one product, and return its relative error."""
-        units = np.sqrt(np.abs(matrix.diagonal()))
-        units[units == 0] = 1.0
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], units.size)
-        probe = known * signs / units
+        probe, units = _probe(matrix)
+        probe *= known
         found = (self._product(smooth, probe) / units)[known]
         expected = (matrix @ probe / units)[known]
         if 0 < (factor := found @ expected / (expected @ expected or np.inf)) < np.inf:
@@ -169,3 +174,10 @@ class KeptHessian:
         size = smooth.point.size
         rows = [self._product(smooth, np.eye(1, size, index)) for index in indices]
         return np.reshape(rows, (indices.size, size))
+
+
+def _probe(matrix: Array) -> tuple[Array, Array]:
+    """Return a vector that weighs all entries alike, and their units."""
+    units = np.sqrt(np.abs(matrix.diagonal()))
+    units[units == 0] = 1.0
+    return np.random.default_rng(0).choice([-1.0, 1.0], units.size) / units, units

@@ -10,6 +10,7 @@ from pymanopt_prox.optimizers._composite import ProximalOptimizer
 from pymanopt_prox.optimizers._continuation import Continuation
 from pymanopt_prox.optimizers._manifold_step import ManifoldStep
 from pymanopt_prox.optimizers._newton import NewtonCG
+from pymanopt_prox.optimizers._pool import Pool
 from pymanopt_prox.optimizers._refinements import Refinements
 from pymanopt_prox.optimizers._result import Report
 from pymanopt_prox.optimizers._run import CompositeRun, Policy
@@ -59,15 +60,17 @@ class AlternatingNewton(ProximalOptimizer):
         acceleration = adapter_for(self._acceleration)(self._acceleration)
         manifold_step = ManifoldStep(run, acceleration, refinements)
 
-        current = continuation.first()
+        current, proximal_step = continuation.first(), run.proximal_step
+        pool = Pool(current, refinements.working_set)
         while True:
-            part = working_set(current, run.proximal_step.size)
+            pooled = pool.enter(current, proximal_step.size)
+            part = working_set(pooled, proximal_step.size)
 
-            identified = run.proximal_step(part.iterate)
+            identified = proximal_step(part.iterate)
             accelerated = manifold_step(identified)
 
-            current = part.widen(accelerated)
-            report = run.report(current)
+            current, proxy = pool.leave(part.widen(accelerated), proximal_step.size)
+            report = run.report(current, measured=proxy)
             report.step_length, report.radius = acceleration.take_record()
             yield report
             current = continuation.advance(current, report.residual)

@@ -16,8 +16,8 @@ from pymanopt_prox._core.term import Narrowing, Selective, Term
 from pymanopt_prox._linalg.norms import largest, some, take
 from pymanopt_prox._linalg.types import Array
 
-# The support may double in an iteration, or grow by this many.
-MIN_ADMITTED = 20
+# In an iteration the support may grow by this multiple of itself, or by this many.
+GROWTH, MIN_ADMITTED = 2, 20
 
 
 class WorkingSet:
@@ -41,9 +41,11 @@ class SomeEntries(WorkingSet):
     def __init__(self, whole: Iterate[Array], step_size: float) -> None:
         self._whole = self.iterate = whole
         objective, point = whole.objective, whole.point
-        violations = np.abs(whole.propose(step_size).move) * objective.loss.scales
-        selective = cast(Selective, objective.term)
-        indices, term = selective.working_set(point, violations, admit)
+        scores, selective = (
+            self._scores(whole, step_size),
+            cast(Selective, objective.term),
+        )
+        indices, term = selective.working_set(point, scores, self._admit)
         if not 0 < indices.size < point.size:
             return
         self._indices, self._rest = indices, point.copy()
@@ -64,10 +66,30 @@ class SomeEntries(WorkingSet):
     def widen(self, part: Iterate[Array]) -> Iterate[Array]:
         if self.iterate is self._whole:
             return part
-        objective, point = self._whole.objective, self._rest
+        objective, point = self._whole.objective, self._rest.copy()
         point.put(self._indices, part.point)
         smooth = part.smooth.under(objective.loss, point)
         return Iterate(objective, point, smooth, None, part.penalty)
+
+    def _scores(self, whole: Iterate[Array], step_size: float) -> Array:
+        """Return how far a full proximal step moves each entry."""
+        return np.abs(whole.propose(step_size).move) * whole.objective.loss.scales
+
+    @staticmethod
+    def _admit(free: Array, violations: Array) -> Array:
+        """Return the sorted indices that are free or among the worst violators."""
+        inside = violations[free]
+        outside = violations * ~free
+        # While the support is far from solved, much of the violation is its own doing.
+        violators = (outside > largest(inside, initial=0.0)).nonzero()[0]
+        room = max(MIN_ADMITTED, int(GROWTH * inside.size))
+        if violators.size > room:
+            violators = violators[outside[violators].argpartition(-room)[-room:]]
+        elif violators.size == 0 and outside[worst := outside.argmax()] > 0:
+            violators = np.array([worst])
+        chosen = free.copy()
+        chosen[violators] = True
+        return chosen.nonzero()[0]
 
 
 class LimitedGrowth(WorkingSet):
@@ -94,19 +116,3 @@ def working_set_for(term: Term, enabled: bool) -> type[WorkingSet]:
     if enabled and isinstance(term, Selective):
         return SomeEntries
     return LimitedGrowth if enabled and isinstance(term, Narrowing) else WorkingSet
-
-
-def admit(free: Array, violations: Array) -> Array:
-    """Return the sorted indices that are free or among the worst violators."""
-    inside = violations[free]
-    outside = violations * ~free
-    # While the support is far from solved, much of the violation is its own doing.
-    violators = (outside > largest(inside, initial=0.0)).nonzero()[0]
-    room = max(MIN_ADMITTED, inside.size)
-    if violators.size > room:
-        violators = violators[outside[violators].argpartition(-room)[-room:]]
-    elif violators.size == 0 and outside[worst := outside.argmax()] > 0:
-        violators = np.array([worst])
-    chosen = free.copy()
-    chosen[violators] = True
-    return chosen.nonzero()[0]

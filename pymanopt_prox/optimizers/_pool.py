@@ -1,0 +1,80 @@
+"""A pool of candidate entries, whose gradient stands in for most full ones.
+
+On wide data the full gradient is the dearest part of an iteration. So a few
+iterations in a row choose their working sets within a pool. Convergence is still
+tested on the whole space.
+"""
+
+import numpy as np
+
+from pymanopt_prox._core.objective import Iterate
+from pymanopt_prox._core.term import Selective
+from pymanopt_prox._linalg.norms import magnitude
+from pymanopt_prox._linalg.types import Array
+from pymanopt_prox.optimizers._working_set import MIN_ADMITTED, SomeEntries
+
+# A pool serves this many iterations.
+LIFE = 3
+# It holds this share of the entries, or this many times the support.
+SHARE, MULTIPLE = 0.05, 4
+# Copying a larger share costs what it saves, and so does the interpreter if the
+# products take fewer nanoseconds.
+MAX_SHARE, MIN_PRODUCT_TIME = 0.1, 1_000_000
+# Entries that violate nothing rank this far below the worst violator.
+RUNNERS_UP = 1e-12
+
+
+class Pool:
+    """Takes the iterates of a run into the current pool, and out again."""
+
+    def __init__(self, start: Iterate, enabled: bool) -> None:
+        objective = start.objective
+        dear = objective.loss.design.product_time >= MIN_PRODUCT_TIME
+        self._enabled = enabled and dear and isinstance(objective.term, Selective)
+        self._candidates: _Candidates | None = None
+        self._whole = self._inside = start
+        self._age = LIFE
+
+    def enter(self, whole: Iterate, step_size: float) -> Iterate:
+        """Return the point within the pool, which is chosen anew if that is due."""
+        if not self._enabled:
+            return whole
+        # A proposal means that the full gradient has been paid for.
+        if self._age < LIFE and whole is self._whole and whole.proposal is None:
+            return self._inside
+        self._candidates, self._age = _Candidates(whole, step_size), 0
+        if self._candidates.iterate is whole:
+            self._candidates, self._age = None, LIFE
+        return self._candidates.iterate if self._candidates else whole
+
+    def leave(
+        self, inside: Iterate, step_size: float
+    ) -> tuple[Iterate, Iterate | None]:
+        """Return the whole point, and the one whose residual may stand in for its."""
+        if self._candidates is None:
+            return inside, None
+        self._whole, self._inside = self._candidates.widen(inside), inside
+        self._age += 1
+        if self._age >= LIFE:
+            return self._whole, None
+        inside.propose(step_size)
+        return self._whole, inside
+
+
+class _Candidates(SomeEntries):
+    """The free entries, the worst violators, and then those of the steepest slopes."""
+
+    def _scores(self, whole: Iterate[Array], step_size: float) -> Array:
+        violations, slopes = super()._scores(whole, step_size), whole.smooth.gradient
+        unit = RUNNERS_UP * magnitude(violations) / (magnitude(slopes) or 1.0)
+        return violations + unit * np.abs(slopes)
+
+    @staticmethod
+    def _admit(free: Array, scores: Array) -> Array:
+        support = max(int(np.count_nonzero(free)), MIN_ADMITTED)
+        count = max(MULTIPLE * support, int(SHARE * free.size))
+        if count > MAX_SHARE * free.size:
+            return np.arange(free.size)
+        chosen = free.copy()
+        chosen[scores.argpartition(-count)[-count:]] = True
+        return chosen.nonzero()[0]

@@ -1,0 +1,80 @@
+"""On wide data most iterations take no full gradient, and keep their Gram matrix."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Lasso
+
+from pymanopt_prox import CompositeProblem
+from pymanopt_prox.losses import Huber, LeastSquares, Logistic
+from pymanopt_prox.losses._designs import Dense
+from pymanopt_prox.optimizers import AlternatingNewton, _pool
+from pymanopt_prox.regularizers import L1, Box, GroupL1
+from tests.support import solve
+
+rng = np.random.default_rng(0)
+A = rng.standard_normal((50, 6000))
+b = A[:, :5].sum(axis=1) + rng.standard_normal(50)
+LARGEST = np.abs(A.T @ b).max()
+
+
+@pytest.fixture
+def full_gradients(monkeypatch):
+    """Lets small data have a pool, and lists the products with all columns."""
+    calls, adjoint = [], Dense.adjoint
+
+    def counted(self, vector):
+        calls.extend([1] * (self.size == A.shape[1]))
+        return adjoint(self, vector)
+
+    monkeypatch.setattr(_pool, "MIN_PRODUCT_TIME", 0)
+    monkeypatch.setattr(Dense, "adjoint", counted)
+    return calls
+
+
+def test_it_skips_gradients_and_finds_the_lasso(full_gradients):
+    result = solve(LeastSquares(A, b), L1(LARGEST / 50))
+    expected = Lasso(LARGEST / 50 / 50, fit_intercept=False, tol=1e-13, max_iter=10**6)
+    assert result.converged and len(full_gradients) < 0.7 * result.iterations
+    assert_allclose(result.point, expected.fit(A, b).coef_, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("loss", "term"),
+    [
+        (Logistic(A, b > 0, intercept=True), L1(rng.uniform(0.3, 30, 6000))),
+        (Huber(A, b, 1e-3), L1(5e-3, positive=True)),
+        (LeastSquares(A, b), GroupL1(LARGEST / 5, np.arange(6000) // 2)),
+        (LeastSquares(A, 1e3 * b), Box(0, 0.1)),
+    ],
+)
+def test_the_pool_changes_no_solution(loss, term, monkeypatch):
+    expected = solve(loss, term)
+    monkeypatch.setattr(_pool, "MIN_PRODUCT_TIME", 0)
+    result = solve(loss, term)
+    assert result.converged and expected.converged
+    assert result.cost == pytest.approx(expected.cost, rel=1e-10)
+
+
+@pytest.mark.parametrize("limit", [1, 2, 3, 4])
+def test_an_early_end_reports_the_whole_residual(limit, full_gradients, monkeypatch):
+    problem = CompositeProblem(LeastSquares(A, b), L1(LARGEST / 50))
+    result = AlternatingNewton(verbosity=0, max_iterations=limit).run(problem)
+    slopes = np.abs(A.T @ (A @ result.point - b))
+    assert not result.converged and result.iterations == limit
+    assert result.residual == pytest.approx(1 - LARGEST / 50 / slopes.max(), rel=0.2)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_kept_gram_matrix_is_the_gram_matrix(order):
+    data = np.random.default_rng(1).standard_normal((300, 600)).copy(order=order)
+    design, times = Dense(data).for_run(), []
+    for first in (0, 20, 10, 290):
+        outer = np.arange(first, first + 300)
+        part = design.columns(outer).columns(np.arange(230))
+        times.append(part.gram_time())
+        columns = data[:, outer[:230]]
+        gram = part.gram(2.0)
+        assert_allclose(gram, 2 * columns.T @ columns, atol=1e-10)
+        gram[:] = np.nan  # The caller owns it.
+    assert max(times[1:3]) < times[0] / 1.5 and times[3] == times[0]
