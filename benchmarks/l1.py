@@ -103,8 +103,8 @@ def report(results, solvers, cap):
             f"{len(results)} cases. Runs are stopped after {cap:g} s; `>` marks a "
             "lower bound.",
             table(["gap", "threads", *RIVALS, "worst case against peers"], summary),
-            f"With threads: {threads}, our time to 1e-9, and the fastest peer's over it "
-            "(in brackets, at 1e-4).",
+            f"With threads: {threads}, our time to 1e-9, and the fastest peer's over "
+            "it (in brackets, at 1e-4).",
             table(
                 ["data", *(f"weight 1/{divisor}" for divisor in DIVISORS)],
                 [[data, *cells] for data, cells in details.items()],

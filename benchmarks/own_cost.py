@@ -94,7 +94,8 @@ def report(rows, cap):
     header = ["case", *names, *(f"{theirs} over {mine}" for mine, theirs in pairs)]
     return (
         f"{hardware()}; one thread. Milliseconds to a relative gap of 1e-9 / to the "
-        f"default tolerance; runs are stopped after {cap:g} s.\n\n{table(header, lines)}"
+        f"default tolerance; runs are stopped after {cap:g} s.\n\n"
+        + table(header, lines)
     )
 
 

@@ -79,12 +79,12 @@ def main():
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         rows, (small, large) = zip(*pool.map(measure, [10**4, 10**5], 1), strict=True)
     header = ["size", "entries", "support", "relative duality gap", "iterations"]
-    header += ["seconds", "ms an iteration", "peak MB (target 2,000)", "beyond imports"]
+    header += ["seconds", "ms an iteration", "peak MB", "beyond imports"]
     time_growth, memory_growth = large / small
     text = (
         f"{hardware()}; one thread.\n\n{table(header, rows)}\n\n"
         f"Time per iteration grows {time_growth:.1f} times, and memory beyond the "
-        f"imports (data included) {memory_growth:.1f} times. Target: about 10."
+        f"imports (data included) {memory_growth:.1f} times."
     )
     publish("scale", text, options.write)
 
