@@ -22,6 +22,8 @@ from pymanopt_prox.losses._in_memory import in_memory
 MAX_IMAGES = 4
 # Rough nanoseconds that autograd adds to a product, beside one for each entry of A.
 PRODUCT_OVERHEAD = 200_000
+# An estimated curvature may be zero by chance, so this share of the mean is added.
+MEAN_SHARE = 0.2
 
 
 class _Call(Node):
@@ -64,11 +66,17 @@ class HiddenModel:
 
     The cost is read as a function of its images ``A_k x``, one of which may be ``x``.
 
+    Args:
+        cost: The cost.
+        point: The point.
+        rough: Whether the rest of the cost couples the rows, as a softmax does, so that
+            ``d`` can only be estimated.
+
     Raises:
         ValueError: If the cost has too many images.
     """
 
-    def __init__(self, cost: Traceable, point: Array) -> None:
+    def __init__(self, cost: Traceable, point: Array, rough: bool = False) -> None:
         root = _Call.new_root(point)
         with TRACING:
             _, self._end = trace(root, lambda x: tied(cost(x) + 0.0, x), point)
@@ -78,10 +86,10 @@ class HiddenModel:
         self._rest = [call for call in calls if call not in images]
         if any(root in call.parents for call in self._rest[:-1]):
             images[root] = scipy.sparse.eye_array(point.size, format="csc")
-        if not 0 < len(images) <= MAX_IMAGES:
+        if not 0 < len(images) <= MAX_IMAGES or (rough and root in images):
             raise ValueError("the cost is no linear model")
         self._images, self._matrices = list(images), list(images.values())
-        self._terms = list(self._curvatures())
+        self._terms = list(self._estimates() if rough else self._curvatures())
 
     def _outer(self, *images: Array) -> Array:
         values = dict(zip(self._images, images, strict=True))
@@ -98,6 +106,14 @@ class HiddenModel:
             for j, diagonal in enumerate(product(*ones)[: k + 1]):
                 if diagonal.shape == image.shape and diagonal.any():
                     yield j, k, diagonal
+
+    def _estimates(self) -> Iterator[tuple[int, int, Array]]:
+        """Yield ``k, k`` and Hutchinson's estimate of a diagonal, from one product."""
+        images, generator = [c.value for c in self._images], np.random.default_rng(0)
+        signs = [generator.choice([-1.0, 1.0], image.shape) for image in images]
+        for k, product in enumerate(hessian_at(self._outer, *images)(*signs)):
+            diagonal = np.maximum(signs[k] * product, 0.0)
+            yield k, k, diagonal + MEAN_SHARE * diagonal.mean()
 
     def price(self, size: int) -> float:
         """Return the time of a block of this order, in Hessian products."""

@@ -9,19 +9,18 @@ from pymanopt_prox._core.loss_abilities import HessianBlock
 from pymanopt_prox._linalg.norms import norm
 from pymanopt_prox._linalg.secant import fit_products
 from pymanopt_prox._linalg.types import Array
-from pymanopt_prox.losses._functions import NOT_THE_DOMAIN
-from pymanopt_prox.losses._hidden_model import HiddenModel
+from pymanopt_prox.losses._hessian_forms import (
+    TYPICAL_PRODUCTS,
+    HessianForms,
+    even_probe,
+)
 
 # No more columns are kept: with the copies that are made, they take 300 MB.
 MAX_COLUMNS = 3000
-# A step is expected to take this many products without a block.
-TYPICAL_PRODUCTS = 20
 # A step's first products are learnt from: no more than these, nor than these entries.
 MAX_SEEN, MAX_SEEN_ENTRIES = 200, 5_000_000
-# A probe shows a kept block to be exact, or a linear model to be right, within these.
-UNCHANGED, RIGHT = 1e-6, 0.2
-# A linear model is tested again once CG has needed more products than this in a step.
-SUSPICIOUS = 8
+# A probe shows a kept block to be exact, within this.
+UNCHANGED = 1e-6
 # All columns are computed after a step whose products were this share of their number.
 RENEWAL = 0.5
 # An outdated block can be far too flat, so it fades towards its diagonal, by this share
@@ -34,9 +33,10 @@ UNEVEN = 1e4
 class KeptHessian:
     """A symmetric block of the Hessian, on the entries that are free.
 
-    It learns from the products that CG takes anyway. If those are still many, it is
-    computed, a product for each column. While a probe finds it unchanged, as that of
-    a quadratic is, only the entries that join need a column.
+    Unless the cost has one of the :class:`HessianForms`, the block learns from the
+    products that CG takes anyway. If those are still many, it is computed, a product
+    for each column. While a probe finds it unchanged, as that of a quadratic is, only
+    the entries that join need a column.
 
     Args:
         budget: That of the run.
@@ -44,11 +44,10 @@ class KeptHessian:
     """
 
     def __init__(self, budget: Budget, traceable: Traceable | None = None) -> None:
-        self._budget, self._traceable = budget, traceable
+        self._budget, self._forms = budget, HessianForms(budget, traceable)
         self._entries, self._matrix = np.empty(0, dtype=int), np.empty((0, 0))
         self._seen: list[tuple[Array, Array]] = []
         self._products = 0  # CG's, up to the last step
-        self._models = 0
 
     def see(self, vector: Array, product: Array) -> None:
         """Remember a product, for the next block."""
@@ -68,9 +67,10 @@ class KeptHessian:
         if entries is None:  # In another basis, nothing serves twice.
             worthwhile = size <= max(products, TYPICAL_PRODUCTS)
             return self._computed(smooth) if worthwhile else None
-        block = self._modelled(smooth, entries, products) or self._updated(
-            smooth, entries, products >= RENEWAL * size
-        )
+        if (matrix := self._forms.block(smooth, entries, products)) is not None:
+            block = HessianBlock(matrix, True)
+        else:
+            block = self._updated(smooth, entries, products >= RENEWAL * size)
         self._seen.clear()
         if not (np.isfinite(block.matrix).all() and block.matrix.diagonal().any()):
             self._entries, self._matrix = entries[:0], block.matrix[:0, :0]
@@ -88,35 +88,6 @@ class KeptHessian:
         """Return a Hessian product, counted as one for a preconditioner."""
         self._budget.counts.preconditioner_products += 1
         return smooth.hessian(vector)
-
-    def _modelled(
-        self, smooth: Evaluation[Array], entries: Array, products: int
-    ) -> HessianBlock | None:
-        """Read the cost as a linear model, until that has once turned out wrong."""
-        cost, self._traceable = self._traceable, None
-        if cost is None:
-            return None
-        try:
-            model = HiddenModel(cost, smooth.argument)
-        except NOT_THE_DOMAIN:
-            raise
-        except Exception:  # The cost may lack second derivatives, or raise anything.
-            return None
-        if model.price(entries.size) >= max(products, TYPICAL_PRODUCTS):
-            self._traceable = cost
-            return None
-        matrix, self._models = model.block(entries), self._models + 1
-        # A block that is far too stiff satisfies CG at once, so few products prove
-        # nothing: it is also tested at each power of two.
-        if products > SUSPICIOUS or self._models.bit_count() == 1:
-            design, (probe, units) = smooth.loss.design, _probe(matrix)
-            found = self._product(smooth, probe) / units
-            argument = design.apply(probe.reshape(smooth.point.shape))
-            expected = design.adjoint(model.product(argument)).ravel() / units
-            if not norm(found - expected) <= RIGHT * min(norm(found), norm(expected)):
-                return None
-        self._traceable = cost
-        return HessianBlock(matrix, True)
 
     def _updated(
         self, smooth: Evaluation[Array], entries: Array, renew: bool
@@ -155,9 +126,9 @@ class KeptHessian:
 
     def _rescale(self, smooth: Evaluation[Array], matrix: Array, known: Array) -> float:
         """Scale the matrix to fit one product, and return its relative error."""
-        probe, units = _probe(matrix)
+        probe, units = even_probe(matrix)
         probe *= known
-        found = (self._product(smooth, probe) / units)[known]
+        found = (self._forms.product(smooth, probe) / units)[known]
         expected = (matrix @ probe / units)[known]
         if 0 < (factor := found @ expected / (expected @ expected or np.inf)) < np.inf:
             matrix *= factor
@@ -166,18 +137,9 @@ class KeptHessian:
     def _computed(self, smooth: Evaluation[Array]) -> HessianBlock:
         return HessianBlock(self._columns(smooth, np.arange(smooth.point.size)), True)
 
-    def _product(self, smooth: Evaluation[Array], flat: Array) -> Array:
-        self._budget.check()
-        return self.product(smooth, flat.reshape(smooth.point.shape)).ravel()
-
     def _columns(self, smooth: Evaluation[Array], indices: Array) -> Array:
         size = smooth.point.size
-        rows = [self._product(smooth, np.eye(1, size, index)) for index in indices]
+        rows = [
+            self._forms.product(smooth, np.eye(1, size, index)) for index in indices
+        ]
         return np.reshape(rows, (indices.size, size))
-
-
-def _probe(matrix: Array) -> tuple[Array, Array]:
-    """Return a vector that weighs all entries alike, and their units."""
-    units = np.sqrt(np.abs(matrix.diagonal()))
-    units[units == 0] = 1.0
-    return np.random.default_rng(0).choice([-1.0, 1.0], units.size) / units, units

@@ -13,6 +13,7 @@ from pymanopt_prox import CompositeProblem
 from pymanopt_prox._linalg.secant import fit_products
 from pymanopt_prox.losses import LeastSquares, Logistic, _kept_hessian
 from pymanopt_prox.losses._hidden_model import HiddenModel
+from pymanopt_prox.losses._stencil import Stencil
 from pymanopt_prox.optimizers import AugmentedLagrangian
 from pymanopt_prox.regularizers import L1
 from tests.support import OPTIMIZERS, autograd_problem, numpy_problem, solve
@@ -93,6 +94,40 @@ def test_kept_columns_save_most_products_and_each_product_is_counted(monkeypatch
     monkeypatch.setattr(_kept_hessian, "MAX_COLUMNS", 0)
     bounded = solve(smooth, L1(0.05))
     assert bounded.converged and all_products(bounded) > 3 * all_products(result)
+
+
+def test_a_linear_model_that_couples_its_rows():
+    def cox(x):
+        z = A @ x
+        return anp.sum(anp.log(anp.cumsum(anp.exp(z))) - z)
+
+    result = solve(autograd_problem(cox, 120), L1(2.0))
+    slopes, support = autograd.grad(cox)(result.point), result.point != 0
+    assert result.converged and all_products(result) < 12 * result.iterations
+    assert_allclose(slopes[support], -2 * np.sign(result.point[support]), rtol=1e-6)
+    assert np.abs(slopes).max() < 2 + 1e-6
+
+
+def springs(x):
+    """A membrane under a few loads."""
+    stretches = anp.sum(anp.cosh(x[1:] - x[:-1])) + anp.sum(anp.cosh(anp.diff(x)))
+    return stretches + anp.sum(x**2) / 100 - 5 * x[3, 4] + 7 * x[8, 8]
+
+
+def test_a_stencil_gives_the_hessian_of_a_grid():
+    hessian = autograd.hessian(springs)(B[:12, :10]).reshape(120, 120)
+    stencil, entries = Stencil.of_column(hessian[55], 55), np.flatnonzero(A[0] > -1)
+    expected = hessian[entries][:, entries]
+    assert stencil.period < 10 and Stencil.of_column(A[0], 55) is None
+    assert_allclose(stencil.block(expected.dot, entries), expected, atol=1e-12)
+
+
+def test_a_cost_on_a_grid_takes_a_product_or_two_for_a_direction():
+    result = solve(autograd_problem(springs, 12, 10), L1(0.02))
+    problem = CompositeProblem(autograd_problem(springs, 12, 10), L1(0.02))
+    expected = OPTIMIZERS["fista"]().run(problem)
+    assert result.converged and result.cost == pytest.approx(expected.cost)
+    assert result.counts.hessian_products <= 2 * result.iterations
 
 
 def test_a_cost_that_only_looks_like_a_linear_model():
