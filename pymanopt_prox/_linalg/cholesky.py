@@ -31,6 +31,11 @@ class Cholesky:
         if failed:
             raise np.linalg.LinAlgError("the matrix is not positive definite")
 
+    @property
+    def pivots(self) -> Array:
+        """The diagonal of ``L``."""
+        return self._upper.diagonal()
+
     def forward(self, vector: Array) -> Array:
         """Return ``L^-1 vector``."""
         return dtrsv(self._upper, vector, trans=1)

@@ -20,7 +20,13 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pymanopt_prox._linalg.norms import EPSILON, norm
-from pymanopt_prox.manifolds._orthonormality import defect, gram_matrix, pairs, unpack
+from pymanopt_prox.manifolds._orthonormality import (
+    assemble,
+    defect,
+    gram_matrix,
+    pairs,
+    unpack,
+)
 
 _MAX_NEWTON_STEPS = 100
 _MAX_SEARCH_STEPS = 40
@@ -68,7 +74,8 @@ class RowShrinkage(NamedTuple):
         first, second = pairs(point.shape[1])
         radial = point[:, first] * directions[:, second]
         radial += (first != second) * point[:, second] * directions[:, first]
-        isotropic = gram_matrix(point, np.broadcast_to(factors, point.shape))
+        block = point.T @ (factors * point)
+        isotropic = assemble(np.broadcast_to(block, (len(block), *block.shape)))
         return isotropic + radial.T @ radial
 
 

@@ -9,9 +9,9 @@ from pymanopt.manifolds.manifold import Manifold
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg.norms import EPSILON
+from pymanopt_prox.manifolds._gram import GramFactor
 from pymanopt_prox.manifolds._orthonormality import (
     fold,
-    gram_root,
     has_whole_rows,
     orthonormalize,
     unpack,
@@ -189,37 +189,34 @@ class StiefelOnSupport(ManifoldOnSupport):
     def __init__(self, support: np.ndarray, point: np.ndarray) -> None:
         super().__init__("Stiefel manifold", support, point)
         self._whole_rows = has_whole_rows(support)
-        self._factored: tuple[bytes, np.ndarray, np.ndarray] | None = None
+        self._factored: tuple[np.ndarray, np.ndarray, GramFactor] | None = None
 
     @lazy
     def dim(self) -> int:
         if self._whole_rows:
             columns = self.support.shape[1]
             return self._entries.size - columns * (columns + 1) // 2
-        return self._entries.size - self._factor(self._point)[1].shape[1]
+        return self._entries.size - self._factor(self._point)[1].rank
 
     def is_fragile(self, point: np.ndarray) -> bool:
-        if self._whole_rows:
-            return False
-        return bool(np.abs(self._factor(point)[1]).max(initial=0.0) > _FRAGILE)
+        return not self._whole_rows and self._factor(point)[1].amplification > _FRAGILE
 
-    def _factor(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The point as a matrix, and the :func:`gram_root` there.
+    def _factor(self, point: np.ndarray) -> tuple[np.ndarray, GramFactor]:
+        """The point as a matrix, and the factor there.
 
         All projections at one point share these, so the last ones are kept.
         """
-        if self._factored is None or self._factored[0] != point.tobytes():
+        if self._factored is None or not np.array_equal(self._factored[0], point):
             matrix = self.embed(point)
-            self._factored = point.tobytes(), matrix, gram_root(matrix, self.support)
+            self._factored = point.copy(), matrix, GramFactor(matrix, self.support)
         return self._factored[1:]
 
     def _multiplier(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         if self._whole_rows:  # A smaller Stiefel manifold: nothing to solve.
             product = self.embed(point).T @ self.embed(vector)
             return (product + product.T) / 2
-        matrix, root = self._factor(point)
-        packed = root @ (fold(matrix.T @ self.embed(vector)) @ root)
-        return unpack(packed, matrix.shape[1])
+        matrix, solve = self._factor(point)
+        return unpack(solve(fold(matrix.T @ self.embed(vector))), matrix.shape[1])
 
     def _times(self, vector: np.ndarray, multiplier: np.ndarray) -> np.ndarray:
         return self.coordinates(self.embed(vector) @ multiplier)

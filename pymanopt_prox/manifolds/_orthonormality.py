@@ -13,7 +13,7 @@ import numpy as np
 from pymanopt_prox._linalg.norms import EPSILON
 
 # Below this, an eigenvalue of a Gram matrix with unit diagonal counts as zero.
-_DEPENDENT = 1e-14
+DEPENDENT = 1e-14
 _LARGEST_DEFECT = 1e-13
 _MAX_NEWTON_STEPS, _MAX_STALLS = 20, 3
 
@@ -50,32 +50,21 @@ def defect(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return fold(product)
 
 
-def gram_matrix(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    r"""The matrix of :math:`\Lambda \mapsto X^T (W \circ X \Lambda)`, in packed form.
+def assemble(blocks: np.ndarray) -> np.ndarray:
+    """The packed form of the map that multiplies column j by ``blocks[j]``."""
+    columns = len(blocks)
+    index, size = _pair_index(columns), columns * (columns + 1) // 2
+    positions = index[:, :, None] * size + index[:, None, :]
+    return np.bincount(positions.ravel(), blocks.ravel()).reshape(size, size)
 
-    With the indicator of a support as ``weights``, this is the Gram matrix of the
-    gradients of the constraints within that support.
+
+def gram_matrix(matrix: np.ndarray, support: np.ndarray) -> np.ndarray:
+    r"""The Gram matrix of the gradients of the constraints within a support.
+
+    It is the packed form of :math:`\Lambda \mapsto X^T (X \Lambda)|_\text{support}`.
     """
-    index = _pair_index(matrix.shape[1])
-    first, second = pairs(matrix.shape[1])
-    columns = np.ascontiguousarray(matrix.T)
-    products = columns[first]
-    products *= columns[second]
-    # Column j of the multiplier is mapped by the block X^T diag(W_j) X.
-    blocks = (weights.T @ products.T)[:, index]
-    positions = index[:, :, None] * first.size + index[:, None, :]
-    return np.bincount(positions.ravel(), blocks.ravel()).reshape(first.size, -1)
-
-
-def gram_root(matrix: np.ndarray, support: np.ndarray) -> np.ndarray:
-    """R such that R R^T is a generalised inverse of the constraints' Gram matrix.
-
-    It has one column for each independent constraint within the support.
-    """
-    gram, scales = _scaled_gram_matrix(matrix, support)
-    values, vectors = np.linalg.eigh(gram)
-    kept = values > 10 * _DEPENDENT
-    return scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])
+    parts = (matrix.compress(rows, axis=0) for rows in np.ascontiguousarray(support.T))
+    return assemble(np.array([part.T @ part for part in parts]))
 
 
 def has_whole_rows(support: np.ndarray) -> bool:
@@ -114,13 +103,13 @@ def orthonormalize(
     """
     if signs is None and has_whole_rows(support):
         return polar_factor(matrix)
-    weights, distance, stalls = support.astype(float), np.inf, 0
+    weights, distance, stalls = support.copy(), np.inf, 0
     for _ in range(_MAX_NEWTON_STEPS):
         norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
         if not norms.all():
             return None
         matrix = matrix / norms
-        gram, scales = _scaled_gram_matrix(matrix, weights)
+        gram, scales = scaled_gram_matrix(matrix, weights)
         # Scaled, each residual is the distance to its own constraint.
         residual = defect(matrix, matrix) / 2
         previous, distance = distance, np.abs(scales * residual).max()
@@ -133,7 +122,7 @@ def orthonormalize(
             stalls += 1
             if stalls == _MAX_STALLS:
                 break
-        gram.flat[:: len(gram) + 1] += _DEPENDENT
+        gram.flat[:: len(gram) + 1] += DEPENDENT
         multiplier = scales * np.linalg.solve(gram, scales * residual)
         matrix = matrix - weights * (matrix @ unpack(multiplier, len(norms)))
         if signs is not None and (crossed := matrix * signs < 0).any():
@@ -145,7 +134,7 @@ def orthonormalize(
     return None
 
 
-def _scaled_gram_matrix(
+def scaled_gram_matrix(
     matrix: np.ndarray, support: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Gram matrix of the constraints scaled to unit gradients, and the scales.
@@ -156,4 +145,6 @@ def _scaled_gram_matrix(
     gram = gram_matrix(matrix, support)
     lengths = np.sqrt(gram.diagonal())
     scales = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > EPSILON)
-    return gram * scales * scales[:, None], scales
+    gram *= scales
+    gram *= scales[:, None]
+    return gram, scales
