@@ -204,7 +204,9 @@ class Bounded:
     Attributes:
         damping_factor: The factor to keep, in place of the adaptive one.
         max_forcing: The largest relative residual of a solved Newton system.
+        longest_step: The bound on a step, as a share of the point's length.
     """
 
     damping_factor: float
     max_forcing: float
+    longest_step: float

@@ -18,6 +18,7 @@ def conjugate_gradients(
     max_products: int,
     min_curvature: float = 0.0,
     flat: float = FLAT,
+    radius: float = math.inf,
 ) -> TangentVector:
     """Solve ``hessian(d) = -gradient`` approximately, for a descent direction ``d``.
 
@@ -31,6 +32,7 @@ def conjugate_gradients(
         max_products: The most calls of ``hessian``.
         min_curvature: Stop at a direction whose Rayleigh quotient is lower.
         flat: Stop at a curvature of this share of the largest one seen.
+        radius: Stop where the direction gets this long, as Steihaug does.
     """
     residual = -gradient
     search = precondition(residual)
@@ -40,6 +42,11 @@ def conjugate_gradients(
     for _ in range(max_products):
         product = hessian(search)
         curvature = inner(search, product)
+        if radius < math.inf and size > 0:
+            start = 0 * search if direction is None else direction
+            reach = _reach(inner, start, search, radius)
+            if reach * curvature <= size:
+                return start + reach * search
         floor = flat * largest * size
         if min_curvature:
             floor = max(floor, min_curvature * inner(search, search))
@@ -59,3 +66,15 @@ def conjugate_gradients(
             break
         search = preconditioned + size / earlier * search
     return direction
+
+
+def _reach(
+    inner: Callable[[TangentVector, TangentVector], float],
+    start: TangentVector,
+    search: TangentVector,
+    radius: float,
+) -> float:
+    """Return the multiple of ``search`` that leads from ``start`` to the radius."""
+    along, squares = inner(start, search), inner(search, search)
+    room = max(radius**2 - inner(start, start), 0.0)
+    return (math.sqrt(along**2 + squares * room) - along) / squares

@@ -20,8 +20,6 @@ from pymanopt_prox._linalg.norms import norm
 from pymanopt_prox._linalg.types import Array, Numbers, Operator, Shape
 from pymanopt_prox.manifolds._on_support import ManifoldOnSupport
 
-# A trial step is at most this share of the point's length.
-_LONGEST_STEP = 0.3
 # A step from which no way leads back to the manifold is quartered, this many times.
 _MAX_TRIES = 5
 
@@ -59,6 +57,7 @@ class CurvedSupport(Piece, Kinked, Preconditioned, Bounded):
     # overshoot, and more only delays.
     damping_factor = 2.5
     max_forcing = 0.2
+    longest_step = 0.3
 
     def __init__(self, term: Constrained, point: Array) -> None:
         self._term = term
@@ -116,27 +115,18 @@ class CurvedSupport(Piece, Kinked, Preconditioned, Bounded):
         # Negative curvature gives steps far longer than the manifold, which the line
         # search would only cut back. The return to the manifold is the costly part
         # of a trial, so it is made once, after clipping.
-        longest = _LONGEST_STEP * norm(coordinates)
+        longest = self.longest_step * norm(coordinates)
         return coordinates + longest / max(norm(step), longest) * step
 
     def clip(self, coordinates: Array, trial: Array) -> Array:
         point, step = self.embed(coordinates), self.embed(trial - coordinates)
         for _ in range(_MAX_TRIES):
-            moved = self._term.settle(point, point + step)
-            if moved is not None:
-                return self.coordinates(moved)
+            if (moved := self._settle(point, point + step)) is not None:
+                return moved
             step = step / 4
         return coordinates
 
-    def pin(self, coordinates: Array, trial: Array) -> tuple[Piece, Array] | None:
-        # A new face costs a factorisation, and clipping does as well unless the
-        # return to the manifold then spoils the step.
-        if not self.manifold.is_fragile(coordinates):
-            return None
-        # Not ``coordinates`` less what crosses: that may be far from any point of
-        # the manifold, and the clipped trial is on it.
-        clipped = self.embed(self.clip(coordinates, trial))
-        if self.coordinates(self._term.free(clipped)).all():
-            return None
-        face = CurvedSupport(self._term, clipped)
-        return face, face.coordinates(clipped)
+    def _settle(self, point: Array, trial: Array) -> Array | None:
+        """Return the coordinates of the point that a trial leads to, if any."""
+        moved = self._term.settle(point, trial)
+        return None if moved is None else self.coordinates(moved)

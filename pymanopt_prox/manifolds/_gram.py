@@ -15,7 +15,6 @@ class GramFactor:
 
     Attributes:
         rank: The number of independent constraints.
-        amplification: About how far a unit defect can move the matrix.
     """
 
     def __init__(self, matrix: Array, support: Array) -> None:
@@ -30,14 +29,12 @@ class GramFactor:
             pivots = np.zeros(1)
         if pivots.min() > _LEAST_PIVOT:
             self.rank = len(gram) - disjoint.size
-            self.amplification = float((self._scales / pivots).max())
             return
         gram[disjoint, disjoint] = 0.0
         values, vectors = np.linalg.eigh(gram)
         kept = values > 10 * DEPENDENT
         self._root = self._scales[:, None] * vectors[:, kept] / np.sqrt(values[kept])
         self.rank = self._root.shape[1]
-        self.amplification = float(np.abs(self._root).max(initial=0.0))
 
     def __call__(self, defect: Array) -> Array:
         if self._root is None:

@@ -17,9 +17,6 @@ from pymanopt_prox.manifolds._orthonormality import (
     unpack,
 )
 
-# The factor by which restoring a weak constraint may amplify its defect.
-_FRAGILE = 10.0
-
 
 class ManifoldOnSupport(Manifold):
     r"""The matrices that satisfy quadratic constraints and vanish off a support.
@@ -58,10 +55,6 @@ class ManifoldOnSupport(Manifold):
     @abc.abstractmethod
     def _restore(self, vector: np.ndarray) -> np.ndarray | None:
         """A point of the manifold near ``vector``, or None if none is found."""
-
-    def is_fragile(self, point: np.ndarray) -> bool:
-        """Whether a small change in an entry can force a far larger one in others."""
-        return False
 
     def embed(self, vector: np.ndarray) -> np.ndarray:
         """The matrix that has the entries ``vector`` on the support."""
@@ -198,9 +191,6 @@ class StiefelOnSupport(ManifoldOnSupport):
             return self._entries.size - columns * (columns + 1) // 2
         return self._entries.size - self._factor(self._point)[1].rank
 
-    def is_fragile(self, point: np.ndarray) -> bool:
-        return not self._whole_rows and self._factor(point)[1].amplification > _FRAGILE
-
     def _factor(self, point: np.ndarray) -> tuple[np.ndarray, GramFactor]:
         """The point as a matrix, and the factor there.
 
@@ -224,3 +214,20 @@ class StiefelOnSupport(ManifoldOnSupport):
     def _restore(self, vector: np.ndarray) -> np.ndarray | None:
         matrix = orthonormalize(self.embed(vector), self.support)
         return None if matrix is None else self.coordinates(matrix)
+
+
+class PaddedStiefelOnSupport(StiefelOnSupport):
+    """The same manifold, whose points and vectors list the zeros too.
+
+    So a point may have entries off the support, which no tangent vector moves.
+    """
+
+    def embed(self, vector: np.ndarray) -> np.ndarray:
+        return vector.reshape(self.support.shape)
+
+    def coordinates(self, matrix: np.ndarray) -> np.ndarray:
+        return matrix.ravel() * self._mask
+
+    @lazy
+    def _mask(self) -> np.ndarray:
+        return self.support.ravel().astype(float)

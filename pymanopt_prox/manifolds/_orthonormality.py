@@ -14,6 +14,8 @@ from pymanopt_prox._linalg.norms import EPSILON
 
 # Below this, an eigenvalue of a Gram matrix with unit diagonal counts as zero.
 DEPENDENT = 1e-14
+# Orthogonality can force an entry to zero, which Newton steps only approach.
+NEGLIGIBLE = 1e-14
 _LARGEST_DEFECT = 1e-13
 _MAX_NEWTON_STEPS, _MAX_STALLS = 20, 3
 
@@ -83,9 +85,14 @@ def polar_factor(matrix: np.ndarray) -> np.ndarray | None:
     return factor
 
 
-def orthonormalize(
-    matrix: np.ndarray, support: np.ndarray, signs: float | np.ndarray | None = None
-) -> np.ndarray | None:
+def pruned(matrix: np.ndarray) -> np.ndarray:
+    """An orthonormal matrix without negligible entries, and with exact lone ones."""
+    matrix = matrix * (np.abs(matrix) > NEGLIGIBLE) + 0.0
+    matrix /= np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    return matrix
+
+
+def orthonormalize(matrix: np.ndarray, support: np.ndarray) -> np.ndarray | None:
     r"""Make the columns of a matrix orthonormal without leaving a support.
 
     The polar factor would fill in the zeros. This takes Newton steps
@@ -95,21 +102,20 @@ def orthonormalize(
     Args:
         matrix: A matrix that vanishes off the support.
         support: The entries that may change.
-        signs: If given, an entry that takes the opposite sign leaves the support.
 
     Returns:
         The orthonormal matrix, or None if the steps do not converge: a support need
         not hold any.
     """
-    if signs is None and has_whole_rows(support):
+    if has_whole_rows(support):
         return polar_factor(matrix)
-    weights, distance, stalls = support.copy(), np.inf, 0
+    distance, stalls = np.inf, 0
     for _ in range(_MAX_NEWTON_STEPS):
         norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
         if not norms.all():
             return None
         matrix = matrix / norms
-        gram, scales = scaled_gram_matrix(matrix, weights)
+        gram, scales = scaled_gram_matrix(matrix, support)
         # Scaled, each residual is the distance to its own constraint.
         residual = defect(matrix, matrix) / 2
         previous, distance = distance, np.abs(scales * residual).max()
@@ -124,12 +130,9 @@ def orthonormalize(
                 break
         gram.flat[:: len(gram) + 1] += DEPENDENT
         multiplier = scales * np.linalg.solve(gram, scales * residual)
-        matrix = matrix - weights * (matrix @ unpack(multiplier, len(norms)))
-        if signs is not None and (crossed := matrix * signs < 0).any():
-            matrix[crossed] = weights[crossed] = 0.0
-            distance = np.inf
+        matrix = matrix - support * (matrix @ unpack(multiplier, len(norms)))
         # This saves the Gram matrix that would only confirm convergence.
-        elif np.abs(scales * defect(matrix, matrix)).max() <= 16 * EPSILON:
+        if np.abs(scales * defect(matrix, matrix)).max() <= 16 * EPSILON:
             return matrix
     return None
 

@@ -109,6 +109,8 @@ class ManifoldStep:
         steps = objective.steps(run.proximal_step.size)
         size = objective.loss.space.norm(iterate.point, steps**-0.5)
         scales = StepScales(iterate.rounding(size), model.slope, steps)
+        if bounded is not None and self._refinements.damping:
+            scales.radius = bounded.longest_step * loss.space.norm(point)
         if self._refinements.relative_forcing:
             scales.gradient = largest / (run.convergence.gradient_scale or largest)
             scales.min_forcing = (

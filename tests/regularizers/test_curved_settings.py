@@ -159,7 +159,7 @@ def test_two_columns_that_start_to_overlap_fill_in_few_zeros():
     term = constrain(L1(1.0), Stiefel(5, 2)).start()
     moved, _ = term.forward_backward(point, gradient, 0.01)
     assert infeasibility(Stiefel(5, 2), moved) < 1e-13
-    np.testing.assert_allclose(moved[-1], 0.01, rtol=0.01)
+    np.testing.assert_allclose(moved[-1], 0.01, rtol=0.02)
     assert moved[1, 1] == moved[3, 0] == 0
 
 

@@ -206,6 +206,15 @@ def test_scattered_held_entries_on_stiefel(seed, optimizer):
     assert finite.cost == pytest.approx(result.cost, abs=1e-9)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_heavy_weights_beside_held_entries_are_certified(seed):
+    # The steps grow until the prox's rounding error is all that is left of them.
+    held = (np.random.default_rng(seed).random((5, 5)) < 0.3) & (np.eye(5) == 0)
+    result = solve(pca(Stiefel(5, 5), A[:, :5]), L1(np.where(held, np.inf, 30.0)))
+    assert result.converged
+    assert set(np.abs(result.point).ravel()) == {0, 1}
+
+
 def test_a_pattern_that_leaves_only_coordinate_vectors():
     weight = np.where(np.triu(np.ones((3, 3))), 0.1, np.inf)
     smooth = pca(Stiefel(3, 3), A[:, :3])

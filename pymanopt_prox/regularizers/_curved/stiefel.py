@@ -9,14 +9,20 @@ from pymanopt_prox._core.stored import stored
 from pymanopt_prox._core.term import Iterative
 from pymanopt_prox._linalg.norms import norm, take
 from pymanopt_prox._linalg.types import Array, Numbers, Operator, Shape
-from pymanopt_prox._proxes.tangent import (
-    EntryShrinkage,
-    RowShrinkage,
-    Shrinkage,
-    tangent_prox,
-)
+from pymanopt_prox._proxes.dual import Chord, Trial
+from pymanopt_prox._proxes.retraction import retract
+from pymanopt_prox._proxes.shrinkage import EntryShrinkage, RowShrinkage, Shrinkage
+from pymanopt_prox._proxes.tangent import tangent_prox
+from pymanopt_prox._structures.elastic import ElasticSupport
 from pymanopt_prox.manifolds._on_support import StiefelOnSupport
-from pymanopt_prox.manifolds._orthonormality import orthonormalize, pairs, polar_factor
+from pymanopt_prox.manifolds._orthonormality import (
+    NEGLIGIBLE,
+    orthonormalize,
+    pairs,
+    polar_factor,
+    pruned,
+    unpack,
+)
 from pymanopt_prox.manifolds._pattern import approach, coordinate_columns
 from pymanopt_prox.regularizers._curved.constrained import Constrained
 from pymanopt_prox.regularizers._group import GroupL1
@@ -24,8 +30,6 @@ from pymanopt_prox.regularizers._weighted import Weighted
 
 # The multiplier's Newton system is dense, of order p (p + 1) / 2: 200 MB at most.
 MAX_COLUMNS = 100
-# Orthogonality can force an entry to zero, which Newton steps only approach.
-_NEGLIGIBLE = 1e-14
 # The multiplier cancels the threshold, at the cost of this factor in accuracy.
 _MAX_THRESHOLD = 100.0
 
@@ -34,7 +38,7 @@ class Orthonormal(Constrained, Iterative[Array]):
     """A sum of norms on matrices with orthonormal columns.
 
     The prox has no closed form. The step solves its subproblem in the tangent space,
-    and then returns to the manifold within the support that it found.
+    and then returns to the manifold, with the zeros that it found if possible.
     """
 
     geometry = StiefelOnSupport
@@ -46,7 +50,7 @@ class Orthonormal(Constrained, Iterative[Array]):
         if self.least_slope:
             self.max_step_size = _MAX_THRESHOLD / self.least_slope
         self._multiplier: Array | None = None
-        self._solved = True
+        self._solved, self._chord = True, Chord()
 
     def _unavoidable_weight(self) -> float:
         # Orthonormal columns also need as many rows as there are of them.
@@ -77,7 +81,7 @@ class Orthonormal(Constrained, Iterative[Array]):
         return self._prune(orthonormalize(point, self.free(point)))
 
     def _prune(self, point: Array | None) -> Array | None:
-        return None if point is None else point * (np.abs(point) > _NEGLIGIBLE) + 0.0
+        return None if point is None else pruned(point)
 
     def forward_backward(
         self, point: Array, gradient: Array, steps: Numbers
@@ -86,42 +90,31 @@ class Orthonormal(Constrained, Iterative[Array]):
             # At a stationary point, X^T times a subgradient is the multiplier.
             product = point.T @ self.derivatives(point)[0]
             self._multiplier = ((product + product.T) / 2)[pairs(self.columns)]
-        shrunk, multiplier, self._solved = tangent_prox(
+        trial, self._solved = tangent_prox(
             point,
             point - steps * gradient,
             self._shrinkage(steps),
             steps * self._multiplier,
+            self._chord,
         )
-        self._multiplier = multiplier / steps if self._solved else None
-        result = self._retract(point, shrunk)
-        return result, self.piece_at(result)
+        self._multiplier = trial.multiplier / steps if self._solved else None
+        # A return that is long beside the step would spoil the descent, and the
+        # measure of stationarity. It must also mend the subproblem's own defect.
+        step = norm(trial.shrunk - point)
+        longest = step * (0.25 + step) + NEGLIGIBLE + norm(trial.defect)
+        return self._retract(point, trial, steps, longest)
 
-    def _retract(self, point: Array, shrunk: Array) -> Array:
-        """Return from the tangent space, with the zeros of ``shrunk`` if possible.
-
-        The return must be short beside the step, or it would spoil the descent and
-        the measure of stationarity. Within a support it is not when, say, the tails
-        of two columns begin to overlap. Then zeros are filled in, with entries of the
-        order of the step squared: first where that is cheapest, and else everywhere.
-        """
-        step = norm(shrunk - point)
-        longest = step * (0.25 + step) + _NEGLIGIBLE
-        support = self.free(shrunk)
-        for _ in range(2):
-            result = self._prune(orthonormalize(shrunk, support))
-            if result is not None and norm(result - shrunk) <= longest:
-                return result
-            # An entry beside the largest one of another column does most for their
-            # inner product.
-            overlaps = np.abs(shrunk).T @ np.abs(shrunk) > 0
-            np.logical_or.at(support, np.abs(shrunk).argmax(axis=0), overlaps)
-            if self._holds:
-                support &= self.allowed
+    def _retract(
+        self, point: Array, trial: Trial, steps: Numbers, longest: float
+    ) -> tuple[Array, Piece]:
+        """Return from the tangent space by the shortest way, which keeps zero rows."""
         if self._holds:
-            return self._retract_holding(point, shrunk, longest)
-        result = self._prune(polar_factor(shrunk))
-        # Only an unsolved subproblem can leave too few rows.
-        return point if result is None else result
+            result = self._retract_holding(point, trial.shrunk, longest)
+        else:
+            polar = polar_factor(trial.shrunk)
+            # Only an unsolved subproblem can leave too few rows.
+            result = point if polar is None else pruned(polar)
+        return result, self.piece_at(result)
 
     def _retract_holding(self, point: Array, shrunk: Array, longest: float) -> Array:
         """Return by filling in any zero but the held ones."""
@@ -140,14 +133,22 @@ class Orthonormal(Constrained, Iterative[Array]):
 class StiefelL1(Orthonormal):
     """``L1``, with one weight or one for each entry."""
 
-    def _shrinkage(self, steps: Numbers) -> Shrinkage:
-        return EntryShrinkage(steps * self.term.weight)
+    def _shrinkage(self, steps: Numbers) -> EntryShrinkage:
+        threshold = steps * self.term.weight
+        return EntryShrinkage(-threshold, threshold)
 
-    def settle(self, point: Array, trial: Array) -> Array | None:
-        # The return to the manifold can itself take small entries across zero.
-        clipped = self._finite.clip(point, trial)
-        signs = self._finite.slope(point) if self._weights.any() else None
-        return self._prune(orthonormalize(clipped, self.free(clipped), signs))
+    def _retract(
+        self, point: Array, trial: Trial, steps: Numbers, longest: float
+    ) -> tuple[Array, Piece]:
+        shrink = self._shrinkage(steps).after(trial.argument)
+        found = retract(trial.shrunk, shrink, self._chord)
+        if found is None or norm(found[0] - trial.shrunk) > longest:
+            return super()._retract(point, trial, steps, longest)
+        result = pruned(found[0])
+        multiplier = unpack(trial.multiplier / steps, self.columns)
+        return result, ElasticSupport(
+            self, result, multiplier, shrink.after(found[1]), self._chord
+        )
 
 
 @stored("StiefelRows")

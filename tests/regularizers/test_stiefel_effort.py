@@ -1,0 +1,52 @@
+"""Hard problems on the Stiefel manifold converge, with little work."""
+
+import numpy as np
+import pytest
+
+from benchmarks._curved_cases import compressed_modes, sparse_pca
+from pymanopt_prox._proxes import shrinkage
+from pymanopt_prox.manifolds import _orthonormality
+from pymanopt_prox.optimizers import AlternatingNewton, ProximalGradient
+from tests.regularizers.test_curved import assert_solved, infeasibility
+
+
+@pytest.fixture
+def systems(monkeypatch):
+    """Has an entry for each multiplier system that is formed."""
+    formed, original = [], _orthonormality.gram_matrix
+
+    def counted(*arguments):
+        formed.append(None)
+        return original(*arguments)
+
+    monkeypatch.setattr(_orthonormality, "gram_matrix", counted)
+    monkeypatch.setattr(shrinkage, "gram_matrix", counted)
+    return formed
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_iteration_forms_few_systems_and_takes_few_products(seed, systems):
+    problem = sparse_pca(seed)
+    result = AlternatingNewton(verbosity=0).run(problem)
+    assert_solved(problem, result)
+    assert 0 < len(systems) < 3 * result.iterations
+    assert result.counts.hessian_products < 10 * result.iterations
+
+
+def test_proximal_steps_share_their_factors(systems):
+    result = ProximalGradient(max_iterations=200, verbosity=0).run(sparse_pca(0))
+    assert 0 < len(systems) < result.iterations / 4
+
+
+# The second has constraints so nearly dependent that the projection drops some.
+@pytest.mark.parametrize("case", [(150, 12, 0.2), (100, 12, 0.3)])
+def test_modes_that_barely_overlap_converge(case):
+    problem = compressed_modes(*case)
+    result = AlternatingNewton(max_iterations=150, verbosity=0, log_verbosity=1).run(
+        problem
+    )
+    assert_solved(problem, result)
+    log, manifold = result.log["iterations"], problem.smooth.manifold
+    assert np.diff(log["cost"]).max() < 1e-12
+    assert max(infeasibility(manifold, point) for point in log["point"]) < 1e-12
+    assert np.mean(result.point == 0) > 0.7
