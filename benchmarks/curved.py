@@ -1,136 +1,132 @@
-"""Sparse PCA and compressed modes, against ManPG, to a residual of 1e-8.
+"""Sparse PCA and compressed modes, against our own ManPG, to a gap of 1e-9.
 
-python -m benchmarks.curved [--seeds 10] [--cap 8] [--write docs/performance.md]
+python -m benchmarks.curved [--seeds 10] [--cap 10] [--write docs/performance.md]
 """
 
 import argparse
 import statistics
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
-from pymanopt.optimizers import TrustRegions
 from threadpoolctl import threadpool_limits
 
 from benchmarks._curved_cases import compressed_modes, sparse_pca
 from benchmarks._report import hardware, publish, table
+from benchmarks._timing import Timing, figure, speedup, time_by_trace
 from pymanopt_prox.optimizers import AlternatingNewton, ProximalGradient
 
+GAP = 1e-9
+OPTIONS = {"max_iterations": 10**6, "verbosity": 0}
+# Features and components.
+LARGE = [(1000, 20), (2000, 20), (1000, 40)]
 # Nodes, modes and weight. In the last ones each mode overlaps several others.
 MODES = [(128, 4, 0.1), (256, 5, 0.3), (150, 8, 0.05), (200, 10, 0.1), (150, 12, 0.2)]
-DEFAULT, TRUST = "Newton-CG (default)", "Trust regions"
-ADAPTIVE, FIXED = "ManPG, adaptive step", "ManPG, step 1/L"
-TARGET_ITERATIONS, TARGET_SPEEDUP = 50, 5
+DEFAULT = "Newton-CG (default)"
+ADAPTIVE, FIXED = "Our own ManPG, adaptive step", "Our own ManPG, step 1/L"
 
 
-def lipschitz_constant(problem):
-    """The norm of the constant Hessian of ``f``."""
+class Outcome(NamedTuple):
+    """The time of a run, and its objective at the gap or else at the cap."""
+
+    timing: Timing
+    objective: float
+
+
+def cases(seeds):
+    """Return the problems of each row."""
+    rows = {f"PCA 400 x 8, {seeds} seeds": [sparse_pca(seed) for seed in range(seeds)]}
+    for n, p in LARGE:
+        rows[f"PCA {n:,} x {p}"] = [sparse_pca(0, features=n, components=p)]
+    for n, p, weight in MODES:
+        rows[f"Modes {n} x {p}, weight {weight}"] = [compressed_modes(n, p, weight)]
+    return rows
+
+
+def methods(problem):
     rows = len(problem.smooth.manifold.zero_vector(None))
-    return np.linalg.norm(problem.smooth.euclidean_gradient(np.eye(rows)), 2)
-
-
-def solve(problem, names, cap):
-    """Run each method from the default start; keep the faster of two short runs."""
-    options = {"verbosity": 0, "max_time": cap}
-    optimizers = {
-        DEFAULT: AlternatingNewton(**options),
-        TRUST: AlternatingNewton(TrustRegions(), **options),
-        ADAPTIVE: ProximalGradient(**options),
-        FIXED: ProximalGradient(step_size=1 / lipschitz_constant(problem), **options),
+    hessian = problem.smooth.euclidean_gradient(np.eye(rows))
+    lipschitz = np.abs(np.linalg.eigvalsh(hessian)).max()
+    return {
+        DEFAULT: AlternatingNewton,
+        ADAPTIVE: ProximalGradient,
+        FIXED: partial(ProximalGradient, step_size=1 / lipschitz),
     }
-    results = {}
-    for name in names:
-        runs = [optimizers[name].run(problem)]
-        if runs[0].time < cap / 4:
-            runs.append(optimizers[name].run(problem))
-        results[name] = min(runs, key=lambda result: result.time)
-    return results
 
 
-def outcome(result):
-    """Iterations, milliseconds and objective; an unfinished run shows its residual."""
-    cell = f"{result.iterations:,} / {1000 * result.time:,.0f} / {result.cost:.6f}"
-    if result.converged:
-        return cell
-    return f"{cell} (stopped at residual {result.residual:.0e})"
+def local_minimum(method, problem, cap):
+    """The objective that a method heads for: an untimed run, polished by Newton."""
+    end = method(max_time=2 * cap, **OPTIONS).run(problem).point
+    return AlternatingNewton(max_time=2 * cap, **OPTIONS).run(problem, end).cost
 
 
-def sparse_pca_report(seeds, cap):
-    names = [DEFAULT, TRUST, ADAPTIVE, FIXED]
-    runs = [solve(sparse_pca(seed), names, cap) for seed in range(seeds)]
+def measure(method, problem, minimum, cap):
+    """Time a run until the harness finds it within the gap of its ``minimum``."""
+    costs = []
 
-    def median(name, figure):
-        return statistics.median(figure(run[name]) for run in runs)
+    def gap(point):
+        costs.append(problem.cost(point))
+        return abs(costs[-1] / minimum - 1)
 
-    def slowdown(name):
-        return statistics.median(run[name].time / run[DEFAULT].time for run in runs)
+    def iterate(observe):
+        optimizer = method(tolerance=0, callback=lambda s: observe(s.point), **OPTIONS)
+        optimizer.run(problem)
 
-    summary = [
+    timing = time_by_trace(iterate, gap, [GAP], cap)[0]
+    return Outcome(timing, minimum if timing.reached else min(costs))
+
+
+def cell(outcomes):
+    """The median time and the mean objective."""
+    seconds = statistics.median_high(outcome.timing.seconds for outcome in outcomes)
+    middle = next(o.timing for o in outcomes if o.timing.seconds == seconds)
+    return f"{middle} / {statistics.mean(o.objective for o in outcomes):.6f}"
+
+
+def ratio(ours, theirs):
+    """Their time over ours, on the problems where both reach the same minimum."""
+    pairs = [
+        (a.timing, b.timing)
+        for a, b in zip(ours, theirs, strict=True)
+        if a.timing.reached
+        and b.timing.reached
+        and abs(a.objective / b.objective - 1) <= GAP
+    ]
+    if not pairs:
+        return "none"
+    return speedup(pairs) + (f" ({len(pairs)} seeds)" if len(ours) > 1 else "")
+
+
+def report(outcomes, cap):
+    """Format the outcomes, which are given by row and then by method."""
+    rows = [
         [
-            name,
-            f"{sum(run[name].converged for run in runs)} of {seeds}",
-            f"{median(name, lambda r: r.iterations):,.0f}",
-            f"{median(name, lambda r: r.counts.hessian_products):,.0f}",
-            f"{median(name, lambda r: 1000 * r.time):,.0f}",
-            f"{slowdown(name):.1f}",
-            f"{statistics.mean(run[name].cost for run in runs):.3f}",
-            f"{median(name, lambda r: np.mean(r.point == 0)):.0%}",
+            label,
+            *map(cell, row.values()),
+            "; ".join(ratio(row[DEFAULT], row[name]) for name in (ADAPTIVE, FIXED)),
         ]
-        for name in names
+        for label, row in outcomes.items()
     ]
-    header = ["Method", "Converged", "Iterations", "Hessian products", "Time (ms)"]
-    header += ["Time over the default's", "Mean objective", "Zeros"]
-
-    def verdict(met):
-        return "met" if met else "missed"
-
-    iterations = median(DEFAULT, lambda r: r.iterations)
-    targets = [
-        [
-            "Median iterations",
-            f"at most {TARGET_ITERATIONS}",
-            f"{iterations:.0f}",
-            verdict(iterations <= TARGET_ITERATIONS),
-        ]
-    ] + [
-        [
-            f"Speed-up over {name}",
-            f"at least {TARGET_SPEEDUP}",
-            f"{slowdown(name):.1f}",
-            verdict(slowdown(name) >= TARGET_SPEEDUP),
-        ]
-        for name in (ADAPTIVE, FIXED)
-    ]
-    each = [[seed, *map(outcome, run.values())] for seed, run in enumerate(runs)]
-    return [
-        f"Sparse PCA, medians over {seeds} seeds:",
-        table(header, summary),
-        table(["The default", "Target", "Measured", "Verdict"], targets),
-        "Each seed, as iterations / milliseconds / objective:",
-        table(["Seed", *names], each),
-    ]
-
-
-def compressed_modes_report(cap):
-    names, rows = [DEFAULT, TRUST, ADAPTIVE], []
-    for case in MODES:
-        results = solve(compressed_modes(*case), names, cap)
-        rows.append([*case, *map(outcome, results.values())])
-    return [
-        "Compressed modes, as iterations / milliseconds / objective:",
-        table(["Nodes", "Modes", "Weight", *names], rows),
-    ]
+    header = ["Milliseconds / objective", DEFAULT, ADAPTIVE, FIXED, "Speed-ups"]
+    footer = f"{hardware()}; one BLAS thread; at most {figure(cap)} s a run."
+    return f"{table(header, rows)}\n\n{footer}"
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--cap", type=float, default=8, help="seconds for one run")
+    parser.add_argument("--cap", type=float, default=10, help="seconds for one run")
     parser.add_argument("--write", metavar="PATH")
     arguments = parser.parse_args()
+    cap, outcomes = arguments.cap, {}
     with threadpool_limits(1):
-        parts = sparse_pca_report(arguments.seeds, arguments.cap)
-        parts += compressed_modes_report(arguments.cap)
-    parts.append(f"{hardware()}; one BLAS thread; at most {arguments.cap:g} s a run.")
-    publish("curved", "\n\n".join(parts), arguments.write)
+        for label, problems in cases(arguments.seeds).items():
+            outcomes[label] = row = {DEFAULT: [], ADAPTIVE: [], FIXED: []}
+            for problem in problems:
+                for name, method in methods(problem).items():
+                    minimum = local_minimum(method, problem, cap)
+                    row[name].append(measure(method, problem, minimum, cap))
+    publish("curved", report(outcomes, cap), arguments.write)
 
 
 if __name__ == "__main__":
