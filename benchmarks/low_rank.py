@@ -15,6 +15,7 @@ from pymanopt.optimizers import TrustRegions
 from scipy.sparse.linalg import svds
 from threadpoolctl import threadpool_limits
 
+from benchmarks._als import alternating_least_squares
 from benchmarks._report import hardware, publish, table
 from benchmarks._timing import Timing, speedup, time_by_trace
 from pymanopt_prox import CompositeProblem
@@ -28,11 +29,11 @@ from pymanopt_prox.optimizers import (
 from pymanopt_prox.regularizers import NuclearNorm
 from pymanopt_prox.tools import duality_gap
 
-TARGET = 1e-9
+GAP = 1e-9
 METHODS = {
     "Newton-CG": AlternatingNewton,
     "Trust regions": lambda **options: AlternatingNewton(TrustRegions(), **options),
-    "FISTA": AcceleratedProximalGradient,
+    "Our own FISTA": AcceleratedProximalGradient,
 }
 
 
@@ -62,7 +63,7 @@ class Case:
         dual = r * weight / max(weight, largest)
         cost = r @ r / 2 + weight * s.sum()
         bound = 1 + dual @ (dual / 2 + self.b) / cost
-        return bound if bound > TARGET else duality_gap(self.problem, point) / cost
+        return bound if bound > GAP else duality_gap(self.problem, point) / cost
 
 
 def completion(observed, divisor):
@@ -112,7 +113,7 @@ def paper():
 
 
 def measure(method, case, cap):
-    """Return the time to the target, and the last state of the run."""
+    """Return the time to the gap, and the last state of the run."""
     last = []
 
     def iterate(observe):
@@ -123,7 +124,18 @@ def measure(method, case, cap):
         options = {"tolerance": 0, "max_iterations": 10**6, "verbosity": 0}
         method(callback=callback, **options).run(case.problem)
 
-    return time_by_trace(iterate, case.gap, [TARGET], cap)[0], last[0]
+    return time_by_trace(iterate, case.gap, [GAP], cap)[0], last[0]
+
+
+def measure_als(case, rank, cap):
+    """Return the time to the gap of alternating least squares, told the rank."""
+
+    def iterate(observe):
+        weight = case.problem.regularizer.weight
+        for point in alternating_least_squares(case.observed, weight, rank):
+            observe(point)
+
+    return time_by_trace(iterate, case.gap, [GAP], cap)[0]
 
 
 def seconds(timing: Timing) -> str:
@@ -132,30 +144,33 @@ def seconds(timing: Timing) -> str:
     return ("" if timing.reached else "> ") + f"{timing.seconds:.3g}"
 
 
-def against_fista(cases, cap):
-    rows, timings = [], {name: [] for name in METHODS}
+def side_by_side(cases, cap):
+    rows, newton, trust = [], [], []
     for label, make in cases.items():
-        case, cells, ranks = make(), [], []
-        for name, method in METHODS.items():
-            timing, state = measure(method, case, cap)
-            timings[name].append(timing)
-            work = f"{state.counts.proximal_steps} + {state.counts.hessian_products}"
-            ranks.append(len(state.structure.coordinates(state.point).s))
-            cells.append(f"{seconds(timing)} ({work})")
-        ratio = speedup([(timings["Newton-CG"][-1], timings["FISTA"][-1])])
-        rows.append([label, ranks[0], *cells, ratio])
+        case = make()
+        runs = [measure(method, case, cap) for method in METHODS.values()]
+        (ours, solved), (regions, _), (fista, _) = runs
+        rank = len(solved.structure.coordinates(solved.point).s)
+        cells = [
+            f"{seconds(t)} ({s.counts.proximal_steps} + {s.counts.hessian_products})"
+            for t, s in runs
+        ]
+        als_seconds = als_ratio = ""
+        if case.observed is not None:
+            newton.append((ours, fista))
+            trust.append((regions, fista))
+            als = measure_als(case, rank, cap / 3)
+            als_seconds = seconds(als)
+            # Its problem is not convex: only the gap shows that the minimum is ours.
+            als_ratio = speedup([(ours, als)]) if als.reached else "none"
+        ratio = speedup([(ours, fista)])
+        rows.append([label, rank, *cells, als_seconds, ratio, als_ratio])
         print(*rows[-1], file=sys.stderr)
-    newton, trust = (
-        list(zip(timings[name], timings["FISTA"], strict=True))
-        for name in ("Newton-CG", "Trust regions")
-    )
-    worst = min(newton, key=lambda pair: pair[1].seconds / pair[0].seconds)
+    ratios = ["FISTA / Newton-CG", "ALS / Newton-CG"]
     return (
-        "Seconds to the gap (prox steps + Hessian products):\n\n"
-        + table(["Problem", "Rank", *METHODS, "FISTA / Newton-CG"], rows)
-        + f"\n\nGeometric mean of FISTA / Newton-CG: {speedup(newton)} (target 3); "
-        f"worst case {speedup([worst])} (target 0.67). "
-        f"FISTA / trust regions: {speedup(trust)}."
+        table(["Problem", "Rank", *METHODS, "Our own ALS", *ratios], rows)
+        + f"\n\nIn the geometric mean of the {len(newton)} completions, FISTA / "
+        f"Newton-CG is {speedup(newton)}, and FISTA / trust regions {speedup(trust)}."
     )
 
 
@@ -178,16 +193,17 @@ def pyproximal_fista(case, observe):
 
 def against_others(cap):
     case = planted(1000, 10, 100_000)
-    ours = measure(AlternatingNewton, case, cap)[0]
+    ours, solved = measure(AlternatingNewton, case, cap)
+    soft_impute = partial(ProximalGradient, step_size=1)
     theirs = {
-        "Soft-Impute": measure(partial(ProximalGradient, step_size=1), case, cap)[0],
+        "our own ALS": measure_als(case, len(solved.point.s), cap / 3),
+        "our own Soft-Impute": measure(soft_impute, case, cap)[0],
         "PyProximal's FISTA": time_by_trace(
-            partial(pyproximal_fista, case), case.gap, [TARGET], cap / 2
+            partial(pyproximal_fista, case), case.gap, [GAP], cap / 6
         )[0],
     }
-    rows = [[name, seconds(t), speedup([(ours, t)])] for name, t in theirs.items()]
-    header = ["1,000², rank 10, 10% observed", "Seconds", "Over Newton-CG (target 10)"]
-    return table(header, [["Newton-CG", seconds(ours), ""], *rows])
+    times = ", ".join(f"{name} {seconds(t)} s" for name, t in theirs.items())
+    return f"On 1,000², rank 10, 10% observed: Newton-CG {seconds(ours)} s, {times}."
 
 
 def whole_run(make):
@@ -198,18 +214,17 @@ def whole_run(make):
         gap = duality_gap(problem, result.point) / result.cost
     unit = 1 if sys.platform == "darwin" else 1024
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    timing = [f"{result.time:.3g}", f"{result.time / result.iterations:.2g}"]
-    return [result.status.name.lower(), f"{gap:.0e}", *timing, f"{peak / 1e9:.2f}"]
+    status = result.status.name.lower()
+    return f"{status} in {result.time:.3g} s and {peak / 1e9:.2f} GB, gap {gap:.0e}"
 
 
 def memory(cases):
-    rows = []
+    runs = []
     for label, make in cases.items():
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            rows.append([label, *pool.apply(whole_run, (make,))])
-        print(*rows[-1], file=sys.stderr)
-    header = ["Default run", "Status", "Gap", "Seconds", "Per iteration", "Peak GB"]
-    return table(header, rows)
+            runs.append(f"{label}: {pool.apply(whole_run, (make,))}")
+        print(runs[-1], file=sys.stderr)
+    return f"Whole default runs, verification included. {'. '.join(runs)}."
 
 
 def main():
@@ -218,26 +233,25 @@ def main():
     parser.add_argument("--data", help="a directory that holds insteval.npz")
     parser.add_argument("--write", help="the document to update")
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--cap", type=float, default=30, help="seconds for one timing")
+    parser.add_argument("--cap", type=float, default=90, help="seconds for one timing")
     arguments = parser.parse_args()
 
     large = {"10,000², rank 10, 1M entries": partial(planted, 10**4, 10, 10**6)}
-    for divisor in (2, 3) if arguments.data else ():
-        large[f"insteval, 1/{divisor}"] = partial(ratings, arguments.data, divisor)
     huge = {"100,000², rank 10, 10M entries": partial(planted, 10**5, 10, 10**7)}
-    small = {
-        "The paper's, 10 x 12": paper,
-        "500², rank 50, 30% observed": partial(planted, 500, 50, 75_000),
-    }
+    cases = large | {"500², rank 50, 30% observed": partial(planted, 500, 50, 75_000)}
+    for divisor in (2, 3) if arguments.data else ():
+        cases[f"insteval, 1/{divisor}"] = partial(ratings, arguments.data, divisor)
+    cases["The paper's, 10 x 12 (no completion)"] = paper
     # Memory comes first, since a child process starts with its parent's peak.
     sections = {
         "memory": partial(memory, large | huge),
-        "fista": partial(against_fista, large | small, arguments.cap),
+        "fista": partial(side_by_side, cases, arguments.cap),
         "others": partial(against_others, arguments.cap),
     }
     with threadpool_limits(1):
-        texts = [sections[name]() for name in parts if name in arguments.parts]
-    text = "\n\n".join([f"{hardware()}; one thread.", *texts])
+        texts = {name: sections[name]() for name in parts if name in arguments.parts}
+    lines = [texts[name] for name in ("fista", "others", "memory") if name in texts]
+    text = f"{hardware()}; one thread.\n\n" + "\n".join(lines)
     publish("low_rank", text, arguments.write)
 
 
