@@ -198,6 +198,16 @@ class Preconditioned:
         """Give the system its preconditioner; ``diagonal`` made its damping."""
 
 
+class Approximated:
+    """The piece has a cheaper Hessian product, with digits enough for a step."""
+
+    @abc.abstractmethod
+    def rough_hessian(
+        self, coordinates: ManifoldPoint, smooth: Evaluation
+    ) -> Operator | None:
+        """Return that product, or ``None`` if the exact one is to be used."""
+
+
 class Bounded:
     """The manifold is bounded and ``F`` is not convex on it, which sets the steps.
 

@@ -2,7 +2,13 @@
 
 from pymanopt_prox._core.loss import Evaluation
 from pymanopt_prox._core.objective import Iterate, Objective
-from pymanopt_prox._core.piece import Crossing, Kinked, NewtonSystem, Piece
+from pymanopt_prox._core.piece import (
+    Approximated,
+    Crossing,
+    Kinked,
+    NewtonSystem,
+    Piece,
+)
 from pymanopt_prox._linalg.line_search import armijo_search
 from pymanopt_prox._linalg.types import ManifoldPoint, TangentVector
 
@@ -42,11 +48,16 @@ class Restriction:
         return Iterate(self.objective, coordinates, smooth, self.piece, penalty)
 
     def system(
-        self, coordinates: ManifoldPoint, smooth: Evaluation | None = None
+        self,
+        coordinates: ManifoldPoint,
+        smooth: Evaluation | None = None,
+        rough: bool = False,
     ) -> NewtonSystem:
         """Return the plain Newton system at a point, whose products are counted."""
         smooth = smooth or self.loss.at(self.piece.argument(coordinates), valued=False)
         gradient, hessian = self.piece.derivatives(coordinates, smooth)
+        if rough and isinstance(self.piece, Approximated):
+            hessian = self.piece.rough_hessian(coordinates, smooth) or hessian
         budget = self.objective.budget
 
         def product(vector: TangentVector) -> TangentVector:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -39,6 +40,14 @@ class Implicit(Protocol):
     def T(self) -> Implicit: ...
 
     def __matmul__(self, block: np.ndarray, /) -> np.ndarray: ...
+
+
+class Roundable(abc.ABC):
+    """An implicit matrix that multiplies faster in single precision."""
+
+    @abc.abstractmethod
+    def rounded(self) -> tuple[Implicit, float]:
+        """Return the matrix over a unit, in single precision; and that unit."""
 
 
 class LowRank:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymanopt_prox._core.loss import Evaluation
 from pymanopt_prox._core.piece import (
+    Approximated,
     Kinked,
     Memory,
     NewtonSystem,
@@ -26,6 +27,7 @@ from pymanopt_prox._structures.rank_preconditioner import (
     block_preconditioner,
     exact_preconditioner,
 )
+from pymanopt_prox._structures.rank_single import single_hessian
 from pymanopt_prox.manifolds._fixed_rank import Factors, FixedRank, Tangent
 
 # The share of the gradient, for each singular value, that damps a relative change.
@@ -41,7 +43,7 @@ class Source(NamedTuple):
 
 
 @stored("Rank", "_restored")
-class Rank(Piece, Kinked, Preconditioned):
+class Rank(Piece, Kinked, Preconditioned, Approximated):
     r""":class:`FixedRank`, for a problem whose points are factored.
 
     There the nuclear norm has the gradient :math:`U V^T`. Its Hessian maps the
@@ -116,6 +118,11 @@ class Rank(Piece, Kinked, Preconditioned):
             return product
 
         return gradient, hessian
+
+    def rough_hessian(
+        self, coordinates: Factors, smooth: Evaluation
+    ) -> Operator | None:
+        return single_hessian(FactoredMatrix(*coordinates), smooth, self._weight)
 
     def sizes(self, system: NewtonSystem, scales: Numbers) -> tuple[float, float]:
         slope = self.manifold.norm(system.coordinates, system.gradient) / scales

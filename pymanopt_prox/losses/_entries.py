@@ -17,6 +17,8 @@ FILLED_FRACTION = 0.2
 STRIP_WIDTH = 2**14
 # Each strip also makes a pass over the left factor, so a row needs this many entries.
 MIN_STRIP_ENTRIES = 10
+# Rows whose lengths are within this ratio are read together, to save calls.
+GROUP_RATIO = 1.15
 
 
 class Entries:
@@ -46,12 +48,15 @@ class Entries:
         return scipy.sparse.hstack(parts, "csr")
 
     def read(self, matrix: LowRank | np.ndarray) -> np.ndarray:
-        """Return the entries of a matrix."""
-        values = np.zeros(len(self.values))
+        """Return the entries of a matrix, in the precision of its factors."""
         if isinstance(matrix, np.ndarray):
+            values = np.empty(len(self.values))
             for strip, columns, span in self.strips:
                 values[span] = matrix[:, columns].take(strip.flat)
-        elif (left := matrix.left).shape[1]:
+            return values
+        left = matrix.left
+        values = np.zeros(len(self.values), np.result_type(left, np.float32))
+        if left.shape[1]:
             right = np.ascontiguousarray(matrix.right)
             for strip, columns, span in self.strips:
                 strip.read(left, right[columns], values[span])
@@ -81,7 +86,7 @@ class Strip:
 
     def filled(self, values: np.ndarray) -> np.ndarray:
         """Return that matrix as an array."""
-        matrix = np.zeros(self.shape)
+        matrix = np.zeros(self.shape, values.dtype)
         matrix.reshape(-1)[self.flat] = values
         return matrix
 
@@ -105,15 +110,19 @@ class Strip:
             values[span] = block.take(self.flat[span] - top * n)
 
     def _group_rows(self) -> None:
-        """Group rows with equally many entries, whose columns then form a table."""
+        """Group rows with about as many entries, whose columns then form a table.
+
+        A row that is too short repeats its last entry.
+        """
         counts = np.diff(self.row_starts)
-        order = np.argsort(counts, kind="stable")
-        order = order[counts[order] > 0]
+        observed = np.flatnonzero(counts)
+        classes = np.floor(np.log(counts[observed]) / np.log(GROUP_RATIO))
         self._groups = []
-        for rows in np.split(order, np.flatnonzero(np.diff(counts[order])) + 1):
-            if rows.size:
-                places = self.row_starts[rows, None] + np.arange(counts[rows[0]])
-                self._groups.append((rows, self.columns[places].astype(int), places))
+        for group in np.unique(classes):
+            rows = observed[classes == group]
+            offsets = np.minimum(np.arange(counts[rows].max()), counts[rows, None] - 1)
+            places = self.row_starts[rows, None] + offsets
+            self._groups.append((rows, self.columns[places].astype(int), places))
 
     def _read_groups(
         self, left: np.ndarray, right: np.ndarray, values: np.ndarray
@@ -123,5 +132,7 @@ class Strip:
             height = max(1, 2 * CACHE_ENTRIES // (columns.shape[1] * left.shape[1]))
             for top in range(0, len(rows), height):
                 chunk = slice(top, top + height)
-                products = right.take(columns[chunk], 0) @ left[rows[chunk], :, None]
+                # The indices are valid, and checking them is slower than clipping.
+                gathered = right.take(columns[chunk], 0, mode="clip")
+                products = gathered @ left.take(rows[chunk], 0)[..., None]
                 values[places[chunk]] = products[..., 0]

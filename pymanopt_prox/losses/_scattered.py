@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from pymanopt_prox._lazy import lazy
-from pymanopt_prox._linalg.factored import Implicit, LowRank, check_dense
+from pymanopt_prox._linalg.factored import Implicit, LowRank, Roundable, check_dense
 from pymanopt_prox.losses._entries import Entries
 
 
-class Scattered:
+class Scattered(Roundable):
     """The matrix that has ``values`` at some entries and zero elsewhere."""
 
     ndim = 2
@@ -45,6 +45,11 @@ class Scattered:
         check_dense(self.shape, "use a larger weight, which gives a lower rank")
         parts = [s.filled(self._values[span]) for s, _, span in self._entries.strips]
         return np.asarray(np.hstack(parts) if parts[1:] else parts[0], dtype=dtype)
+
+    def rounded(self) -> tuple["Scattered", float]:
+        unit = float(np.abs(self._values).max(initial=0.0))
+        values = (self._values / (unit or 1.0)).astype(np.float32)
+        return Scattered(self._entries, values), unit
 
     def inner(self, other: LowRank) -> float:
         """Return the Frobenius inner product."""

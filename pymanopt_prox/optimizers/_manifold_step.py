@@ -71,7 +71,8 @@ class ManifoldStep:
         if (dimension := restriction.manifold.dim) == 0:
             return None
         start = restriction.enter(iterate)
-        model = Model(restriction, restriction.system(start.point, start.smooth))
+        rough = self._refinements.relative_forcing
+        model = Model(restriction, restriction.system(start.point, start.smooth, rough))
         model.start = start
         if not model.has_step:
             return None
