@@ -46,8 +46,8 @@ class Roundable(abc.ABC):
     """An implicit matrix that multiplies faster in single precision."""
 
     @abc.abstractmethod
-    def rounded(self) -> tuple[Implicit, float]:
-        """Return the matrix over a unit, in single precision; and that unit."""
+    def rounded(self, unit: float) -> Implicit | None:
+        """Return ``matrix / unit`` in single precision, unless it is too large."""
 
 
 class LowRank:

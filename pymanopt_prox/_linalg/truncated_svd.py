@@ -3,7 +3,12 @@
 import numpy as np
 
 from pymanopt_prox._linalg.decompositions import dense_svd
-from pymanopt_prox._linalg.factored import Combination, FactoredMatrix, Implicit
+from pymanopt_prox._linalg.factored import (
+    Combination,
+    FactoredMatrix,
+    Implicit,
+    Roundable,
+)
 from pymanopt_prox._linalg.norms import EPSILON
 from pymanopt_prox._linalg.spectrum import (
     Deflated,
@@ -105,10 +110,16 @@ class TruncatedSvd:
         normal, rank = Deflated(gradient, point.u, point.right), len(point.s)
         count = min(2 * guard_count(rank), min(point.shape) - rank)
         block = self._leading_guards(point, count)
-        svd = sweep(normal, amplify(normal, block, self._floor * weight, DEGREE))
+        # Amplifying only chooses a subspace, for which single precision does.
+        if isinstance(gradient, Roundable) and (rounded := gradient.rounded(weight)):
+            u, v, block = (x.astype(np.float32) for x in (point.u, point.right, block))
+            block = amplify(Deflated(rounded, u, v), block, self._floor, DEGREE)
+        else:
+            block = amplify(normal, block, self._floor * weight, DEGREE)
+        svd = sweep(normal, block.astype(float))
         self._guards = svd.right
         self._newton_step = True
-        self._floor = min(max(svd.s[-1] / weight, 0.1), 1.0)
+        self._floor = min(max(float(svd.s[-1] / weight), 0.1), 1.0)
         return svd
 
     @staticmethod

@@ -25,12 +25,12 @@ def single_hessian(
     (m, n), (u, s, vt), k = point.shape, point, len(point.s)
     if m * n <= SMALL_MATRIX or not isinstance(smooth.gradient, Roundable):
         return None
-    gradient, unit = smooth.gradient.rounded()
-    if not s[-1] > EPSILON * max(unit, weight):
+    gradient = smooth.gradient.rounded(weight)
+    if gradient is None or not s[-1] > EPSILON * weight:
         return None
     transpose, v = gradient.T, vt.T
-    u32, v32, coupling, turning = (
-        np.ascontiguousarray(x, np.float32) for x in (u, v, unit / s, weight / s)
+    u32, v32, turning = (
+        np.ascontiguousarray(x, np.float32) for x in (u, v, weight / s)
     )
     twisting = weight / (s + s[:, None])
     # The factors of the ambient matrix; half of each is the same for every vector.
@@ -46,8 +46,8 @@ def single_hessian(
         change = smooth.hessian(LowRank(left, right))
         rows, columns = change @ v32, change.T @ u32
         core = u32.T @ rows
-        rows += coupling * (gradient @ Vp) + turning * Up
-        columns += coupling * (transpose @ Up) + turning * Vp
+        rows += turning * (gradient @ Vp + Up)
+        columns += turning * (transpose @ Up + Vp)
 
         product = vector.like(np.concatenate((rows, core, columns), dtype=float))
         product.stacked *= size

@@ -7,6 +7,9 @@ from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg.factored import Implicit, LowRank, Roundable, check_dense
 from pymanopt_prox.losses._entries import Entries
 
+# Below this, the products of a few powers stay in the range of single precision.
+MAX_ROUNDED = 1e3
+
 
 class Scattered(Roundable):
     """The matrix that has ``values`` at some entries and zero elsewhere."""
@@ -46,10 +49,10 @@ class Scattered(Roundable):
         parts = [s.filled(self._values[span]) for s, _, span in self._entries.strips]
         return np.asarray(np.hstack(parts) if parts[1:] else parts[0], dtype=dtype)
 
-    def rounded(self) -> tuple["Scattered", float]:
-        unit = float(np.abs(self._values).max(initial=0.0))
-        values = (self._values / (unit or 1.0)).astype(np.float32)
-        return Scattered(self._entries, values), unit
+    def rounded(self, unit: float) -> "Scattered | None":
+        if not np.abs(self._values).max(initial=0.0) < MAX_ROUNDED * unit:
+            return None
+        return Scattered(self._entries, (self._values / unit).astype(np.float32))
 
     def inner(self, other: LowRank) -> float:
         """Return the Frobenius inner product."""
