@@ -125,15 +125,8 @@ class Rank(Piece, Kinked, Preconditioned, Approximated):
         return single_hessian(FactoredMatrix(*coordinates), smooth, self._weight)
 
     def sizes(self, system: NewtonSystem, scales: Numbers) -> tuple[float, float]:
-        """The second is larger while a singular value is small.
-
-        The manifold bends on that scale, so Newton's model errs by more than the
-        gradient suggests, and an accurate solution of it would be wasted.
-        """
         slope = self.manifold.norm(system.coordinates, system.gradient) / scales
-        _, s, _ = system.coordinates
-        turning = self._weight / s[-1] if len(s) else 0.0
-        return slope, slope * max(1.0, turning**0.5 / scales)
+        return slope, slope
 
     def damping(self, coordinates: Factors, diagonal: Numbers, slope: float) -> Damping:
         _, s, _ = coordinates

@@ -31,18 +31,18 @@ LEAST_CURVATURE = 1e-10
 class Damping:
     """A diagonal to add to the Hessian, which is larger for small singular values.
 
-    The manifold bends on the scale of the singular value that a move changes, so
-    the quadratic model holds for a given *relative* change.
+    The manifold bends on the scale of the singular value whose vectors leave their
+    spans, so the quadratic model holds for a given *relative* change. Within the
+    spans it is flat, and a small value that has just joined may grow freely.
 
     Args:
         s: The singular values.
         uniform: What every direction gets.
-        relative: What is added to that, over the singular values concerned.
+        relative: What is added outside the spans, over the singular value.
     """
 
     def __init__(self, s: np.ndarray, uniform: Numbers, relative: float) -> None:
-        self.sides = uniform + relative / s
-        self.core = uniform + relative / (s + s[:, None])
+        self.sides, self.core = uniform + relative / s, uniform
 
     def __mul__(self, vector: Tangent) -> Tangent:
         product = vector.like(self.sides * vector.stacked)
