@@ -105,6 +105,9 @@ class Rank(Piece, Kinked, Preconditioned, Approximated):
         manifold, (_, s, _) = self.manifold, coordinates
         gradient = manifold.projection(coordinates, smooth.gradient)
         gradient.M += self._weight * np.eye(len(s))
+        # Near a solution the projection cancels nearly all digits. The rounding error
+        # that it leaves off the tangent space would keep CG from converging.
+        gradient = manifold.to_tangent_space(coordinates, gradient)
         turning, twisting = self._weight / s, self._weight / (s + s[:, None])
 
         def hessian(vector: Tangent) -> Tangent:

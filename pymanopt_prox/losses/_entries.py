@@ -54,10 +54,9 @@ class Entries:
             for strip, columns, span in self.strips:
                 values[span] = matrix[:, columns].take(strip.flat)
             return values
-        left = matrix.left
-        values = np.zeros(len(self.values), np.result_type(left, np.float32))
+        left, right = matrix.left, np.ascontiguousarray(matrix.right)
+        values = np.zeros(len(self.values), np.result_type(left, right, np.float32))
         if left.shape[1]:
-            right = np.ascontiguousarray(matrix.right)
             for strip, columns, span in self.strips:
                 strip.read(left, right[columns], values[span])
         return values

@@ -16,7 +16,8 @@ class Refinements:
         kinks: Stop entries at the kinks that a manifold step crosses.
         pinning: Then solve again with those entries fixed.
         relative_forcing: Solve to an accuracy that follows the relative gradient,
-            and retry a rejected trust-region step at once.
+            by rough Hessian products where a piece has them, and retry a rejected
+            trust-region step at once.
     """
 
     scaled_steps: bool = True
