@@ -40,8 +40,9 @@ def retract(
                 continue
         if error <= NEGLIGIBLE:
             return point, target
-        solved = _linearised(Dual(point, target, shrink, excess), chord)
-        if solved is None or not error < _HOPELESS:
+        if not error < _HOPELESS:
+            break
+        if (solved := _linearised(Dual(point, target, shrink, excess), chord)) is None:
             break
         target = solved
         point, excess = _shrunk(target, shrink)

@@ -90,6 +90,7 @@ class Fit(Outer):
 
     def _root(self, z: Array, low: float, high: float, guess: float) -> float:
         """Find the intercept by Newton's method, bisecting when it strays."""
+        last = earlier = math.inf
         for _ in range(MAX_ROOT_STEPS):
             slopes = self.slopes(z + guess)
             slope = float(self.mean(slopes))
@@ -101,6 +102,9 @@ class Fit(Outer):
             better = newton if low < newton < high else (low + high) / 2
             if guess in (newton, better):
                 break
+            if abs(better - guess) > earlier / 2:  # as down an exponential
+                better = (low + high) / 2
+            earlier, last = last, abs(better - guess)
             guess = better
         return float(guess)
 

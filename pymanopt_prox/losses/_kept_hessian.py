@@ -86,8 +86,16 @@ class KeptHessian:
 
     def product(self, smooth: Evaluation[Array], vector: Array) -> Array:
         """Return a Hessian product, counted as one for a preconditioner."""
-        self._budget.counts.preconditioner_products += 1
-        return smooth.hessian(vector)
+        return self._forms.product(smooth, vector).reshape(vector.shape)
+
+    def beats_given(self, smooth: Evaluation[Array]) -> bool:
+        """Tell whether a user's preconditioner has cost more than the block would.
+
+        On a support it can, for a block of an inverse is not the block's inverse.
+        """
+        size, spent = smooth.point.size, self._budget.counts.hessian_products
+        is_part = size < smooth.argument.size and size <= MAX_COLUMNS
+        return is_part and spent > max(size, TYPICAL_PRODUCTS)
 
     def _updated(
         self, smooth: Evaluation[Array], entries: Array, renew: bool

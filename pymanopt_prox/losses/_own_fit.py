@@ -16,6 +16,10 @@ from pymanopt_prox.losses._linear import Regression
 
 # The search for a bracket around the intercept widens by this factor, so many times.
 WIDENING, MAX_WIDENINGS = 4.0, 60
+# A rise of the loss by less than this share of its terms may be rounding error.
+RISE = 1e-9
+# If zero is outside the loss's domain or on a plateau, the best of these is the start.
+LEVELS = np.concatenate([-(2.0 ** np.arange(40, -21, -1)), 2.0 ** np.arange(-20, 41)])
 # Curvature that is this far below what slopes and values suggest is no yardstick.
 NEARLY_LINEAR = 1e-3
 
@@ -62,6 +66,7 @@ class OwnFit(Fit):
         with np.errstate(all="ignore"):
             self._check(targets)
             if intercept:
+                self._level = self._first_level(targets)
                 self._level = self.best_intercept(targets) + float(self.mean(targets))
                 if not math.isfinite(self._level):
                     raise ValueError("loss has no best intercept that is finite")
@@ -101,15 +106,28 @@ class OwnFit(Fit):
         curvature = float(self.mean(np.abs(self.curvatures(z + near, slopes))))
         step = -slope / max(curvature, NEARLY_LINEAR * self.typical_curvature)
         for _ in range(MAX_WIDENINGS):
-            turned = slope * self.mean(self.slopes(z + (near + 2 * step)))
-            if turned < 0:
-                low, high = sorted([near, near + 2 * step])
-                return self._root(z, low, high, near + step)
-            if math.isfinite(turned):
-                near, step = near + 2 * step, WIDENING * step
-            else:
+            far = near + 2 * step
+            turned = slope * self.mean(self.slopes(z + far))
+            if -math.inf < turned < 0:
+                return self._root(z, min(near, far), max(near, far), near + step)
+            if math.isfinite(turned) and not self._rises(z + near, z + far):
+                near, step = far, WIDENING * step
+            else:  # It has left the domain, or jumped over the basin.
                 step /= WIDENING
         return math.nan
+
+    def _rises(self, start: Array, end: Array) -> bool:
+        losses = self.losses(start)
+        return not self.mean(self.losses(end) - losses) <= RISE * self.mean(abs(losses))
+
+    def _first_level(self, z: Array) -> float:
+        flat = not self.mean(self.slopes(z))
+        if not flat and math.isfinite(self.value(z + self.best_intercept(z))):
+            return 0.0
+        values = np.array([self.value(z + level) for level in LEVELS])
+        values[~np.isfinite(values)] = math.inf
+        best = values.argmin()
+        return 0.0 if self.value(z) <= values[best] else float(LEVELS[best])
 
     def _typical_curvature(self, z: Array) -> float:
         slopes, losses = self.slopes(z), self.losses(z)

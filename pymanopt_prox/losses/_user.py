@@ -141,12 +141,12 @@ class OwnCost(Outer, Opaque):
             return None
 
         def solve(vector: Array) -> Array:
-            return design.adjoint(
-                cost.precondition(smooth.argument, design.apply(vector))
-            )
+            whole = cost.precondition(smooth.argument, design.apply(vector))
+            solved = design.adjoint(whole)
+            return solved if 0 < inner(solved, vector) < np.inf else vector
 
         if cost.has_preconditioner:
-            return solve
+            return None if self._flat and self._kept.beats_given(smooth) else solve
         # The metric of the positive definite matrices is the Hessian of log det. It is
         # taken if it turns a product back towards the vector that gave it.
         probe = np.random.default_rng(0).standard_normal(smooth.point.shape)

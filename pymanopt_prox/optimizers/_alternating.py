@@ -71,6 +71,7 @@ class AlternatingNewton(ProximalOptimizer):
 
             current, proxy = pool.leave(part.widen(accelerated), proximal_step.size)
             report = run.report(current, measured=proxy)
+            report.residual = pool.shown(report.residual)
             report.step_length, report.radius = acceleration.take_record()
             yield report
             current = continuation.advance(current, report.residual)

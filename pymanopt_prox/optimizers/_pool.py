@@ -33,7 +33,7 @@ class Pool:
         self._enabled = enabled and dear and isinstance(objective.term, Selective)
         self._candidates: _Candidates | None = None
         self._whole = self._inside = start
-        self._age = LIFE
+        self._age, self._residual = LIFE, 1.0
 
     def enter(self, whole: Iterate, step_size: float) -> Iterate:
         """Return the point within the pool, which is chosen anew if that is due."""
@@ -59,6 +59,12 @@ class Pool:
             return self._whole, None
         inside.propose(step_size)
         return self._whole, inside
+
+    def shown(self, residual: float) -> float:
+        """Return a residual that no callback will take for a whole one that is less."""
+        if self._candidates is None or self._whole.proposal is not None:
+            self._residual = residual
+        return max(residual, self._residual)
 
 
 class _Candidates(SomeEntries):

@@ -109,3 +109,30 @@ def test_bad_losses_are_refused(rows, error, words):
 def test_an_infinite_intercept_is_refused():
     with pytest.raises(ValueError, match="no best intercept"):
         LinearModel(A, lambda z: z, intercept=True)
+
+
+@pytest.mark.parametrize("mean", [1e-3, 1e3, 1e8])
+def test_the_intercept_of_an_exponential_link(mean):
+    y = mean * (1 + COUNTS)
+    for rows in (lambda z: anp.exp(z) - y * z, lambda z: z + y * anp.exp(-z)):
+        loss = LinearModel(A, rows, intercept=True)
+        assert loss.intercept_at(np.zeros(60)) == pytest.approx(np.log(y.mean()))
+        assert solve(loss, L1(5 * max(mean, 1))).converged
+
+
+@pytest.mark.parametrize("level", [3, 5, 20, -7])
+def test_the_intercept_of_a_loss_with_plateaus(level):
+    targets = level + np.linspace(-1, 1, 40)
+
+    def biweight(z):
+        return 1 - anp.maximum(1 - ((z - targets) / 4.685) ** 2, 0) ** 3
+
+    for rows in (biweight, lambda z: -anp.exp(-((z - targets) ** 2) / 4)):
+        loss = LinearModel(A, rows, intercept=True)
+        assert loss.intercept_at(np.zeros(60)) == pytest.approx(level)
+
+
+def test_the_intercept_of_a_loss_that_is_undefined_at_zero():
+    loss = LinearModel(A, lambda z: z - (9 + COUNTS) * anp.log(z), intercept=True)
+    assert loss.intercept_at(np.zeros(60)) == pytest.approx(9 + COUNTS.mean())
+    assert solve(loss, L1(1.0)).converged

@@ -175,3 +175,18 @@ def test_both_loops_use_the_preconditioner_of_the_problem(manifold, run):
     )
     assert calls and plain.converged and helped.converged
     assert helped.cost == pytest.approx(plain.cost)
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [np.linalg.pinv(A.T @ A), -np.eye(120), np.full((120, 120), np.nan)],
+    ids=["of the whole", "negative", "NaN"],
+)
+def test_a_poor_preconditioner_does_little_harm(matrix):
+    plain = autograd_problem(lambda x: anp.sum((A @ x - b) ** 2) / 2, 120)
+    given = pymanopt.Problem(
+        plain.manifold, plain._original_cost, preconditioner=lambda x, v: matrix @ v
+    )
+    result, expected = solve(given, L1(0.1)), solve(plain, L1(0.1))
+    assert result.converged and result.cost == pytest.approx(expected.cost)
+    assert result.iterations < 2 * expected.iterations

@@ -78,3 +78,15 @@ def test_a_kept_gram_matrix_is_the_gram_matrix(order):
         assert_allclose(gram, 2 * columns.T @ columns, atol=1e-10)
         gram[:] = np.nan  # The caller owns it.
     assert max(times[1:3]) < times[0] / 1.5 and times[3] == times[0]
+
+
+def test_a_callback_never_sees_the_small_residual_of_a_solved_pool(full_gradients):
+    walks = np.cumsum(A, axis=1) / np.sqrt(np.arange(1, 6001))
+    targets, ratios = walks[:, :150].sum(axis=1) + b, []
+    loss = LeastSquares(walks, targets)
+
+    def compare(state):
+        slopes = walks.T @ (walks @ state.point - targets)
+        ratios.append((1 - 0.3 / np.abs(slopes).max()) / (state.residual + 1e-9))
+
+    assert solve(loss, L1(0.3), callback=compare).converged and max(ratios) < 10
