@@ -13,7 +13,15 @@ from sklearn.linear_model import Lasso
 from pymanopt_prox import CompositeProblem
 from pymanopt_prox.losses import Huber, LeastSquares, Logistic, Poisson
 from pymanopt_prox.optimizers import NewtonCG, Status
-from pymanopt_prox.regularizers import L0, L1, Box, GroupL1, Simplex, TotalVariation
+from pymanopt_prox.regularizers import (
+    L0,
+    L1,
+    Box,
+    ElasticNet,
+    GroupL1,
+    Simplex,
+    TotalVariation,
+)
 from tests.support import OPTIMIZERS, autograd_problem, numpy_problem, regression, solve
 
 FORMS = {
@@ -176,3 +184,10 @@ def test_separable_classes_under_l0_and_in_a_wide_box():
     assert solve(loss, L0(0.1)).status is Status.SEPARABLE
     boxed = solve(loss, Box(-1e10, 1e10), max_iterations=70)
     assert boxed.status is not Status.SEPARABLE and boxed.cost < 1e-6
+
+
+def test_a_tolerance_that_the_start_meets_takes_no_search():
+    data = np.random.default_rng(0).standard_normal((30, 150))
+    loss, term = LeastSquares(data, data[:, 0]), ElasticNet(0.01, 1e-3)
+    result = solve(loss, term, tolerance=1.0)
+    assert result.converged and result.counts.hessian_products == 0

@@ -50,3 +50,22 @@ def test_modes_that_barely_overlap_converge(case):
     assert np.diff(log["cost"]).max() < 1e-12
     assert max(infeasibility(manifold, point) for point in log["point"]) < 1e-12
     assert np.mean(result.point == 0) > 0.7
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_start_whose_support_holds_no_other_orthonormal_matrix_nearby(dtype):
+    start = np.array([[1, 0], [1e-7, 1e-7], [0, 1], [0, 0]], dtype)
+    problem = compressed_modes(4, 2, 0.1)
+    result = ProximalGradient(verbosity=0, max_iterations=0).run(problem, start)
+    assert np.abs(result.point - start).max() < 1e-6
+    assert infeasibility(problem.smooth.manifold, result.point) < 1e-12
+
+
+def test_every_iterate_of_hard_modes_is_accepted_as_a_start():
+    problem, points = compressed_modes(150, 12, 0.2), []
+    AlternatingNewton(verbosity=0, callback=lambda s: points.append(s.point)).run(
+        problem
+    )
+    for point in points[::2]:
+        again = ProximalGradient(verbosity=0, max_iterations=0).run(problem, point)
+        assert np.abs(again.point - point).max() < 1e-5

@@ -205,8 +205,13 @@ def _duality_gap(iterate: Iterate[Array]) -> float:
     outer, term = iterate.objective.loss.outer, iterate.objective.term
     if not (isinstance(outer, Dual) and isinstance(term, Conjugable)):
         return math.inf
-    shrink, conjugate = term.conjugate(iterate.smooth.gradient)
-    return iterate.cost - outer.dual_value(iterate.smooth, shrink) + conjugate
+    smooth = iterate.smooth
+    shrink, conjugate = term.conjugate(smooth.gradient)
+    gap = iterate.cost - outer.dual_value(smooth, shrink) + conjugate
+    if gap > abs(iterate.cost):  # Far from a solution, zero is the better dual point.
+        least = outer.dual_value(smooth, 0.0) - term.conjugate(0 * smooth.gradient)[1]
+        gap = min(gap, iterate.cost - least)
+    return gap
 
 
 def _noise(iterate: Iterate[Array]) -> float:

@@ -77,6 +77,10 @@ class Constrained(Term[Array], OnManifold):
     def restore(self, point: Array) -> Array | None:
         """Return a nearby point of the manifold that keeps the zeros, if found."""
 
+    def _nearest(self, point: Array) -> Array | None:
+        """Return a point of the manifold for a start that :meth:`restore` fails on."""
+        return None
+
     def manifold_at(self, point: Array) -> ManifoldOnSupport:
         support = self.as_matrix(self.free(point))
         return self.geometry(support, self.as_matrix(point)[support])
@@ -101,7 +105,9 @@ class Constrained(Term[Array], OnManifold):
             return self.generic_point()
         # This removes the rounding errors of a start, and keeps its zeros.
         restored = self.restore(point)
-        if restored is None or np.abs(restored - point).max() > _START_TOLERANCE:
+        if not _is_near(restored, point):
+            restored = self._nearest(point)
+        if restored is None or not _is_near(restored, point):
             raise ValueError(
                 f"initial_point is not on the manifold: it must have {self.constraint}"
             )
@@ -122,3 +128,7 @@ class Constrained(Term[Array], OnManifold):
 
     def _noise(self) -> Array:
         return np.random.default_rng(0).normal(size=self.shape)
+
+
+def _is_near(found: Array | None, point: Array) -> bool:
+    return found is not None and np.abs(found - point).max() <= _START_TOLERANCE

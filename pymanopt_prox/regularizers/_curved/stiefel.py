@@ -7,7 +7,7 @@ import numpy as np
 from pymanopt_prox._core.piece import Piece
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._core.term import Iterative
-from pymanopt_prox._linalg.norms import norm, take
+from pymanopt_prox._linalg.norms import magnitude, norm, take
 from pymanopt_prox._linalg.types import Array, Numbers, Operator, Shape
 from pymanopt_prox._proxes.dual import Chord, Trial
 from pymanopt_prox._proxes.retraction import retract
@@ -17,6 +17,7 @@ from pymanopt_prox._structures.elastic import ElasticSupport
 from pymanopt_prox.manifolds._on_support import StiefelOnSupport
 from pymanopt_prox.manifolds._orthonormality import (
     NEGLIGIBLE,
+    defect,
     orthonormalize,
     pairs,
     polar_factor,
@@ -32,6 +33,8 @@ from pymanopt_prox.regularizers._weighted import Weighted
 MAX_COLUMNS = 100
 # The multiplier cancels the threshold, at the cost of this factor in accuracy.
 _MAX_THRESHOLD = 100.0
+# Iterates are orthonormal within this.
+_ORTHONORMAL = 1e-12
 
 
 class Orthonormal(Constrained, Iterative[Array]):
@@ -79,6 +82,11 @@ class Orthonormal(Constrained, Iterative[Array]):
 
     def restore(self, point: Array) -> Array | None:
         return self._prune(orthonormalize(point, self.free(point)))
+
+    def _nearest(self, point: Array) -> Array | None:
+        # Columns that barely overlap make the constraints on a support dependent.
+        exact = magnitude(defect(point, point)) <= _ORTHONORMAL
+        return point if exact else self._prune(polar_factor(point))
 
     def _prune(self, point: Array | None) -> Array | None:
         return None if point is None else pruned(point)
