@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
 
 from benchmarks._l1_cases import correlated_design
 from pymanopt_prox import CompositeProblem, regularizers
@@ -73,6 +74,13 @@ def cases(correlation: float, divisor: float, seed: int = 0) -> dict[str, Case]:
     huber_weight = np.abs(pull(b_outliers.clip(-delta, delta))).max() * 10
     counts = rng.poisson(np.exp(b / b.std())).astype(float)
 
+    # Benjamini and Hochberg's sequence, for a false discovery rate of 0.1.
+    ranked = ndtri(1 - 0.05 * np.arange(1, COLUMNS + 1) / COLUMNS)
+    ranked *= (np.sort(np.abs(pull(b)))[::-1].cumsum() / ranked.cumsum()).max()
+    b_runs = observe(A, np.convolve(sparse, np.ones(10), "same"))
+    fused_weight = np.abs(pull(b_runs)).max() / divisor
+    mixed_weight = np.abs(pull(b_groups)).max() / divisor / 2
+
     L1 = regularizers.L1
     return {
         "ElasticNet": Case(
@@ -86,6 +94,17 @@ def cases(correlation: float, divisor: float, seed: int = 0) -> dict[str, Case]:
         "Simplex": Case(A, b_positive, regularizers.Simplex(np.abs(sparse).sum())),
         "TotalVariation": Case(
             blur, b_blur, regularizers.TotalVariation(jump_weight / divisor)
+        ),
+        "Slope": Case(A, b, regularizers.Slope(ranked / divisor)),
+        "L1Ball": Case(A, b, regularizers.L1Ball(np.abs(sparse).sum())),
+        "L1 + GroupL1": Case(
+            A,
+            b_groups,
+            L1(mixed_weight) + regularizers.GroupL1(group_weight / divisor / 2, groups),
+        ),
+        "L1 + Box": Case(A, b, L1(largest / divisor) + regularizers.Box(-0.5, 0.5)),
+        "L1 + TotalVariation": Case(
+            A, b_runs, L1(fused_weight) + regularizers.TotalVariation(fused_weight)
         ),
         "Huber + L1": Case(
             A, b_outliers, L1(huber_weight / divisor), partial(Huber, delta=delta)

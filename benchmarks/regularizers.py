@@ -33,18 +33,29 @@ def ours(name, case, tolerance):
 
 def with_skglm(name, case, tolerance):
     term, datafit, solver = case.term, datafits.Quadratic(), solvers.AndersonCD
+    starts = np.arange(0, COLUMNS + 1, GROUP_SIZE, dtype=np.int32)
+    groups, ones = (
+        (starts, np.arange(COLUMNS, dtype=np.int32)),
+        np.ones(starts.size - 1),
+    )
+    options = {"fit_intercept": False}
     if name == "ElasticNet":
         penalty = penalties.L1_plus_L2(term.l1 + term.l2, term.l1 / (term.l1 + term.l2))
     elif name == "MCP":
         penalty = penalties.MCPenalty(term.weight, term.gamma)
+    elif name == "Slope":
+        penalty, solver = penalties.SLOPE(term.weights), solvers.FISTA
+        options = {"opt_strategy": "fixpoint"}
+    elif name == "GroupL1":
+        penalty = penalties.WeightedGroupL2(term.weight, ones, *groups)
     else:
-        starts = np.arange(0, COLUMNS + 1, GROUP_SIZE, dtype=np.int32)
-        groups = starts, np.arange(COLUMNS, dtype=np.int32)
-        penalty = penalties.WeightedGroupL2(
-            term.weight, np.ones(len(starts) - 1), *groups
-        )
+        l1, term = term.terms
+        weights = term.weight * ones, np.full(COLUMNS, l1.weight)
+        penalty = penalties.WeightedL1GroupL2(1.0, *weights, *groups)
+        options["ws_strategy"] = "fixpoint"
+    if "GroupL1" in name:
         datafit, solver = datafits.QuadraticGroup(*groups), solvers.GroupBCD
-    solver = solver(max_iter=MANY, tol=tolerance * term.weight, fit_intercept=False)
+    solver = solver(max_iter=MANY, tol=tolerance * np.max(term.weight), **options)
     return solver.solve(case.A, case.b, datafit, penalty)[0]
 
 
@@ -56,7 +67,7 @@ def with_adelie(name, case, tolerance):
 
 
 PEERS = {
-    "skglm": (with_skglm, ["ElasticNet", "GroupL1", "MCP"]),
+    "skglm": (with_skglm, ["ElasticNet", "GroupL1", "Slope", "L1 + GroupL1", "MCP"]),
     "adelie": (with_adelie, ["GroupL1"]),
 }
 

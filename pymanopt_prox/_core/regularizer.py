@@ -3,8 +3,9 @@
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
+import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_prox._core.stored import stored
@@ -52,8 +53,15 @@ class Sum(Regularizer):
     def value(self, point: Any) -> float:
         return sum(term.value(point) for term in self.terms)
 
-    def prox(self, point: Any, step_size: float) -> NoReturn:
-        raise TypeError("a sum has no cheap prox; AugmentedLagrangian needs none")
+    def prox(self, point: Any, step_size: float) -> Any:
+        # Every term can be added, so this file comes before those that know the sums.
+        from pymanopt_prox.regularizers._sums import exact_sum
+
+        if np.iscomplexobj(point) or not (term := exact_sum(self, np.shape(point))):
+            raise TypeError(
+                "this sum has no cheap prox; AugmentedLagrangian needs none"
+            )
+        return term.prox(point, step_size)
 
 
 @stored("Formula")

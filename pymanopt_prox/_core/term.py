@@ -136,11 +136,15 @@ class Staged(Thresholded):
 
 
 class Unpenalised(NamedTuple):
-    """The entries that can grow at no cost, and the bounds within which they can."""
+    """The entries that can grow at no cost, and the bounds within which they can.
+
+    With ``level``, one number can be added to all entries at no cost.
+    """
 
     mask: Array | bool = False
     lower: Numbers = -math.inf
     upper: Numbers = math.inf
+    level: bool = False
 
 
 class Conjugable(abc.ABC):

@@ -22,6 +22,7 @@ from pymanopt_prox.regularizers._blocks import Joint
 from pymanopt_prox.regularizers._built_in import as_term, on_pairs, refuse_overrides
 from pymanopt_prox.regularizers._curved.pairs import PAIRS, constrain
 from pymanopt_prox.regularizers._mirrored import on_triangles
+from pymanopt_prox.regularizers._sums import exact_sum
 
 # The positive definite matrices count as an open part of the symmetric ones.
 FLAT = (*LINEAR, stock.SymmetricPositiveDefinite)
@@ -124,8 +125,11 @@ def _term(
     blocks = regularizer.terms if isinstance(regularizer, Blocks) else []
     if isinstance(space, Tuples) and len(blocks) == len(space.parts):
         return Joint(list(map(_term, blocks, manifold.manifolds, space.parts)), space)
+    plain = type(space) is RealArrays and isinstance(manifold, FLAT)
+    if plain and (exact := exact_sum(regularizer, space.shape)):
+        return exact
     if isinstance(regularizer, Composed | Sum | Blocks) or isinstance(space, Tuples):
-        raise NoCheapProx(f"{'a sum' if name == 'Sum' else name} has no cheap prox")
+        raise NoCheapProx(f"{'this sum' if name == 'Sum' else name} has no cheap prox")
     term: Term | None = None if regularizer is None else as_term(regularizer)
     if not isinstance(manifold, FLAT):
         term = constrain(term, manifold)

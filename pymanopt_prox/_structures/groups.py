@@ -29,6 +29,9 @@ class Grouped(Entrywise, Protocol):
     def curvature(self, point: Array) -> Array:
         """Return ``weight_g / ||x_g||``, the curvature at right angles to ``x_g``."""
 
+    def other_slope(self, point: Array) -> Numbers:
+        """Return the gradient of what is added to the norms, which is linear here."""
+
 
 @stored("ActiveGroups")
 class ActiveGroups(Support):
@@ -54,7 +57,8 @@ class ActiveGroups(Support):
             along = term.sums(radial * vector)[term.groups]
             return smooth.hessian(vector) + curvature * vector - along * radial
 
-        return smooth.gradient + curvature * coordinates, hessian
+        slope = curvature * coordinates + term.other_slope(coordinates)
+        return smooth.gradient + slope, hessian
 
     def prox_jacobian(self, step: Numbers) -> Blockwise:
         step = take(step, self.indices)

@@ -43,7 +43,8 @@ class SimplexFace(Support):
 
     def sizes(self, system: NewtonSystem, scales: Numbers) -> tuple[float, float]:
         shares = np.broadcast_to(1 / scales**2, system.gradient.shape)
-        scaled = (system.gradient - shares @ system.gradient / shares.sum()) / scales
+        slopes = self.manifold.signs * system.gradient
+        scaled = (slopes - shares @ slopes / shares.sum()) / scales
         return norm(scaled), magnitude(scaled)
 
     def damping(
@@ -57,26 +58,27 @@ class SimplexFace(Support):
         super().precondition(system, diagonal, memory)
         if (solve := system.preconditioner) is None:
             return
-        normal = solve(np.ones(self.indices.size))
-        normal /= normal.sum()
+        signs = self.manifold.signs * np.ones(self.indices.size)
+        normal = solve(signs)
+        normal /= signs @ normal
 
         def solve_on_face(vector: Array) -> Array:
-            """Solve ``M d = vector + multiplier`` together with ``sum(d) = 0``."""
-            direction = solve(vector - normal @ vector)
-            return direction - direction.sum() * normal
+            """Solve ``M d = vector + multiplier`` together with ``signs @ d = 0``."""
+            direction = solve(vector - (normal @ vector) * signs)
+            return direction - (signs @ direction) * normal
 
         system.preconditioner = solve_on_face
 
     def prox_jacobian(self, step: Numbers) -> Blockwise:
-        free = self._spread(1.0)
-        labels = np.zeros(free.size, dtype=int)
-        return Blockwise(free, free / self.indices.size**0.5, labels, sign=-1.0)
+        normal = self._spread(self.manifold.signs / self.indices.size**0.5)
+        labels = np.zeros(normal.size, dtype=int)
+        return Blockwise(self._spread(1.0), normal, labels, sign=-1.0)
 
     def advance(self, coordinates: Array, step: Array) -> Array:
         return self.manifold.retraction(coordinates, step)
 
     def pin(self, coordinates: Array, trial: Array) -> tuple[Piece, Array] | None:
-        kept = np.where(trial > 0, coordinates, 0.0)
+        kept = np.where(self.manifold.signs * trial > 0, coordinates, 0.0)
         if kept.all() or not kept.any():
             return None
-        return self._face(kept * (self._term.total / kept.sum()))
+        return self._face(kept * (self.manifold.total / np.abs(kept).sum()))

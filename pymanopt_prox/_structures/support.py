@@ -152,3 +152,11 @@ class Support(FlatPiece, Differentiable):
         point = self.embed(coordinates)
         face = type(self)(self._term, point)
         return face, point.take(face.indices)
+
+
+@stored("PaidSupport")
+class PaidSupport(Support):
+    """A support whose fixed entries add to ``g``."""
+
+    def penalty(self, coordinates: Array) -> float:
+        return self._term.evaluate(self.embed(coordinates))

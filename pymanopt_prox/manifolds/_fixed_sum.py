@@ -10,13 +10,19 @@ from pymanopt_prox.manifolds._flat import Flat
 class FixedSum(Flat):
     """The hyperplane ``sum(x) = total`` of ``size``-vectors."""
 
+    signs: float | np.ndarray = 1.0
+
     def __init__(self, size: int, total: float) -> None:
         super().__init__(size)
         self.dim, self._total = size - 1, total
         self._name = f"{size}-vectors with sum {total:g}"
 
+    @property
+    def total(self) -> float:
+        return self._total
+
     def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        return vector - vector.sum() / vector.size
+        return vector - (self.signs * vector).sum() / vector.size * self.signs
 
     to_tangent_space = euclidean_to_riemannian_gradient = projection
 
@@ -34,7 +40,8 @@ class FixedSum(Flat):
         # entry takes a share by its size, so that a small one keeps its digits.
         moved = point + tangent_vector
         shares = np.abs(moved) if moved.any() else np.ones(moved.size)
-        return moved + (self._total - moved.sum()) / shares.sum() * shares
+        missing = self._total - (self.signs * moved).sum()
+        return moved + missing / shares.sum() * shares * self.signs
 
     exp = retraction
 
@@ -44,3 +51,15 @@ class FixedSum(Flat):
     def random_tangent_vector(self, point: np.ndarray) -> np.ndarray:
         vector = self.projection(point, super().random_point())
         return vector / (self.norm(point, vector) or 1.0)
+
+
+@stored("SignedSum")
+class SignedSum(FixedSum):
+    """The hyperplane ``signs @ x = total``."""
+
+    def __init__(self, signs: np.ndarray, total: float) -> None:
+        super().__init__(signs.size, total)
+        self.signs, self._name = (
+            signs,
+            f"{signs.size}-vectors with signed sum {total:g}",
+        )

@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 
 from pymanopt_prox._core.objective import Iterate, Objective, Proposal
-from pymanopt_prox._core.term import Narrowing, Selective, Term
+from pymanopt_prox._core.term import EntrywiseSteps, Narrowing, Selective, Term
 from pymanopt_prox._linalg.norms import largest, some, take
 from pymanopt_prox._linalg.types import Array
 
@@ -73,7 +73,10 @@ class SomeEntries(WorkingSet):
 
     def _scores(self, whole: Iterate[Array], step_size: float) -> Array:
         """Return how far a full proximal step moves each entry."""
-        return np.abs(whole.propose(step_size).move) * whole.objective.loss.scales
+        moves, objective = np.abs(whole.propose(step_size).move), whole.objective
+        # With one step for all entries, those that the prox ties must stay tied.
+        entrywise = isinstance(objective.term, EntrywiseSteps)
+        return moves * objective.loss.scales if entrywise else moves
 
     @staticmethod
     def _admit(free: Array, violations: Array) -> Array:

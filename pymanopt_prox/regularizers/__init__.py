@@ -8,10 +8,12 @@ from pymanopt_prox.regularizers._elastic_net import ElasticNet
 from pymanopt_prox.regularizers._folded_concave import MCP, SCAD
 from pymanopt_prox.regularizers._group import GroupL1
 from pymanopt_prox.regularizers._l1 import L1
+from pymanopt_prox.regularizers._l1_ball import L1Ball
 from pymanopt_prox.regularizers._nuclear_norm import NuclearNorm
 from pymanopt_prox.regularizers._parabola import AbsParabola
 from pymanopt_prox.regularizers._powers import L0, LHalf
 from pymanopt_prox.regularizers._simplex import Simplex
+from pymanopt_prox.regularizers._slope import Slope
 from pymanopt_prox.regularizers._total_variation import TotalVariation
 
 __all__ = [
@@ -25,10 +27,12 @@ __all__ = [
     "Composed",
     "ElasticNet",
     "GroupL1",
+    "L1Ball",
     "LHalf",
     "NuclearNorm",
     "Regularizer",
     "Simplex",
+    "Slope",
     "Structure",
     "TotalVariation",
 ]

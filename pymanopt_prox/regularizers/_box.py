@@ -52,9 +52,7 @@ class Box(Separable, Conjugable):
         return self.threshold(trial, 0.0)
 
     def rest(self, point: Array, indices: Array) -> Array | None:
-        fixed = point.copy()
-        fixed.reshape(-1)[indices] = 0
-        return fixed if fixed.any() else None
+        return fixed_part(point, indices)
 
     def unpenalised(self) -> Unpenalised:
         unbounded = np.isinf(self.lower) | np.isinf(self.upper)
@@ -63,6 +61,13 @@ class Box(Separable, Conjugable):
     def conjugate(self, gradient: Array) -> tuple[float, float]:
         corner = np.where(gradient > 0, self.lower, self.upper)
         return 1.0, -float(np.vdot(gradient, np.where(gradient, corner, 0.0)))
+
+
+def fixed_part(point: Array, indices: Array) -> Array | None:
+    """Return ``point`` with zeros at these flat indices, unless that is zero."""
+    fixed = point.copy()
+    fixed.put(indices, 0.0)
+    return fixed if fixed.any() else None
 
 
 def _bound(name: str, value: ArrayLike, impossible: float) -> Numbers:

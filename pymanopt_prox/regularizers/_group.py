@@ -114,6 +114,9 @@ class GroupL1(Weighted, Thresholded, Conjugable, Modular):
     def slope(self, point: Array) -> Array:
         return self.curvature(point) * point
 
+    def other_slope(self, point: Array) -> Numbers:
+        return 0.0
+
     def curvature(self, point: Array) -> Array:
         """Return ``weight_g / ||x_g||``, the curvature at right angles to ``x_g``."""
         norms = self.norms(point)

@@ -1,5 +1,7 @@
 """Total variation."""
 
+import math
+
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
@@ -7,7 +9,14 @@ from numpy.typing import ArrayLike
 from pymanopt_prox._core.piece import Piece
 from pymanopt_prox._core.regularizer import Structure
 from pymanopt_prox._core.stored import stored
-from pymanopt_prox._core.term import EntrywiseSteps, Factorisation, Indirect, Scalable
+from pymanopt_prox._core.term import (
+    Conjugable,
+    EntrywiseSteps,
+    Factorisation,
+    Indirect,
+    Thresholded,
+    Unpenalised,
+)
 from pymanopt_prox._core.validation import real_array, scalar
 from pymanopt_prox._linalg.types import Array, Numbers, Shape
 from pymanopt_prox._proxes.total_variation import denoise
@@ -15,10 +24,14 @@ from pymanopt_prox._structures.plateaus import Plateaus
 from pymanopt_prox.regularizers._built_in import BuiltIn
 from pymanopt_prox.regularizers._group import GroupL1
 from pymanopt_prox.regularizers._l1 import L1
+from pymanopt_prox.regularizers._weighted import largest_ratio
+
+# A sum of slopes this far below the sum of their sizes is rounding error.
+BALANCED = 1e-13
 
 
 @stored("TotalVariation")
-class TotalVariation(BuiltIn, EntrywiseSteps, Scalable, Indirect):
+class TotalVariation(BuiltIn, EntrywiseSteps, Thresholded, Conjugable, Indirect):
     """``g(x) = weight * sum_i |x[i+1] - x[i]|``, and its like on matrices.
 
     On vectors its structure is the constant pieces, with one coordinate for each
@@ -88,6 +101,17 @@ class TotalVariation(BuiltIn, EntrywiseSteps, Scalable, Indirect):
 
     def scaled(self, factor: float) -> "TotalVariation":
         return TotalVariation(factor * self.weight, self.isotropic)
+
+    def unpenalised(self) -> Unpenalised:
+        return Unpenalised(self.weight == 0, level=self.weight > 0)
+
+    def dual_norm(self, gradient: Array) -> float:
+        if abs(gradient.sum()) > BALANCED * np.abs(gradient).sum():
+            return math.inf
+        return largest_ratio(np.abs(np.append(0, gradient[:-1].cumsum())), self.weight)
+
+    def conjugate(self, gradient: Array) -> tuple[float, float]:
+        return 1 / max(1.0, self.dual_norm(gradient)), 0.0
 
 
 def _differences(size: int) -> scipy.sparse.sparray:

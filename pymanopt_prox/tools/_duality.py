@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,6 +18,7 @@ from pymanopt_prox.problem import CompositeProblem, Smooth
 from pymanopt_prox.regularizers import L1, Blocks, Box, Composed, Regularizer
 from pymanopt_prox.regularizers._built_in import as_term
 from pymanopt_prox.regularizers._weighted import Weighted
+from pymanopt_prox.tools._level import levelled
 
 # The error of a fit enters the gap squared, so one that stalls just short will do.
 FIT_TOLERANCE, GOOD_ENOUGH = 1e-10, 1e-7
@@ -27,18 +29,27 @@ MARGIN = 1e-9
 
 
 def weighted(regularizer: Regularizer) -> Callable[[float], Regularizer]:
-    """Return the term for each weight, which replaces a number and scales an array."""
+    """Return the term for each weight, which replaces a number and scales an array.
+
+    In a sum it scales every weight.
+    """
+    if isinstance(regularizer, Sum):
+        if not any(map(_has_weight, regularizer.terms)):
+            raise TypeError(
+                "regularizer is a sum in which no term has a weight to scale"
+            )
+        return partial(_scaled, regularizer)
     if isinstance(regularizer, Composed):
         inner, rest = (
             weighted(regularizer.term),
             (regularizer.function, regularizer.offset),
         )
         return lambda weight: Composed(inner(weight), *rest)
-    term = None if isinstance(regularizer, Sum | Blocks) else as_term(regularizer)
+    term = None if isinstance(regularizer, Blocks) else as_term(regularizer)
     if not isinstance(term, Scalable):
         raise TypeError(
             f"{type(regularizer).__name__} has no weight to scale; that takes a "
-            "built-in term with a weight, alone or in Composed"
+            "built-in term with a weight, alone, in a sum or in Composed"
         )
     if not np.any(term.weight):
         raise ValueError("regularizer must have a positive weight to scale, such as 1")
@@ -49,16 +60,37 @@ def weighted(regularizer: Regularizer) -> Callable[[float], Regularizer]:
     return term.scaled  # type: ignore[attr-defined]
 
 
+def _has_weight(regularizer: Regularizer) -> bool:
+    if isinstance(regularizer, Sum):
+        return any(map(_has_weight, regularizer.terms))
+    if isinstance(regularizer, Composed):
+        return _has_weight(regularizer.term)
+    term = None if isinstance(regularizer, Blocks) else as_term(regularizer)
+    return isinstance(term, Scalable) and bool(np.any(term.weight))
+
+
+def _scaled(regularizer: Regularizer, factor: float) -> Regularizer:
+    if isinstance(regularizer, Sum):
+        return Sum([_scaled(term, factor) for term in regularizer.terms])
+    if isinstance(regularizer, Composed):
+        inner = _scaled(regularizer.term, factor)
+        return Composed(inner, regularizer.function, regularizer.offset)
+    if not _has_weight(regularizer):
+        return regularizer
+    return as_term(regularizer).scaled(factor)  # type: ignore[attr-defined]
+
+
 def max_weight(smooth: Smooth, regularizer: Regularizer | None = None) -> float:
     """Return the smallest weight at which zero is stationary.
 
     For a convex problem, zero is the solution from that weight on. Entries of
-    weight zero are first fitted, and the others are then zero.
+    weight zero are first fitted, and the others are then zero. For
+    :class:`TotalVariation` the best constant takes the place of zero.
 
     Args:
         smooth: A ready-made loss, or a ``pymanopt.Problem`` on ``Euclidean``.
         regularizer: The kind of term, by default :class:`L1`. If its weight is
-            an array, the result is the factor on that array.
+            an array, or it is a sum, the result is the factor on its weights.
     """
     problem = CompositeProblem(smooth, L1(1.0) if regularizer is None else regularizer)
     if not isinstance(
@@ -76,8 +108,10 @@ def max_weight(smooth: Smooth, regularizer: Regularizer | None = None) -> float:
     at_zero = loss.at(loss.space.origin())
     if not np.isfinite(at_zero.derivatives.gradient).all():
         raise ValueError("the gradient of smooth is NaN or infinite at zero")
+    if isinstance(term, Conjugable) and term.unpenalised().level:
+        return (1 + MARGIN) * term.dual_norm(levelled(at_zero)[1])
     if np.all(term.weight):
-        return term.dual_norm(at_zero.gradient)
+        return _finite(term.dual_norm(at_zero.gradient))
 
     blocking = with_weight(BLOCKING_WEIGHT)
     optimizer = AlternatingNewton(tolerance=FIT_TOLERANCE, verbosity=0)
@@ -91,7 +125,13 @@ def max_weight(smooth: Smooth, regularizer: Regularizer | None = None) -> float:
         term.scaled(BLOCKING_WEIGHT).forward_backward(ones, ones, TINY_STEP)[0] != 0
     )
     gradient = np.where(unpenalised, 0.0, loss.at(fitted).gradient)
-    return (1 + MARGIN) * term.dual_norm(gradient)
+    return (1 + MARGIN) * _finite(term.dual_norm(gradient))
+
+
+def _finite(weight: float) -> float:
+    if weight == math.inf:
+        raise ValueError("no weight of this regularizer makes zero stationary")
+    return weight
 
 
 def duality_gap(problem: CompositeProblem, point: ArrayLike) -> float:
@@ -127,6 +167,8 @@ def duality_gap(problem: CompositeProblem, point: ArrayLike) -> float:
     gradient, unpenalised = smooth.gradient, term.unpenalised()
     if loss.space.has_units and np.any(unpenalised.mask):
         smooth, gradient = _refitted(problem, smooth.point, unpenalised)
+    elif unpenalised.level:
+        smooth, gradient = levelled(smooth)
     shrink, conjugate = term.conjugate(gradient)
     return max(cost - (outer.dual_value(smooth, shrink) - conjugate), 0.0)
 
@@ -135,7 +177,7 @@ def _refitted(
     problem: CompositeProblem, point: Array, unpenalised: Unpenalised
 ) -> tuple[Evaluation[Array], Array]:
     """Fit the unpenalised entries; return ``f`` there, and its exact gradient."""
-    free, lower, upper = unpenalised
+    free, lower, upper, _ = unpenalised
     box = Box(np.where(free, lower, point), np.where(free, upper, point))
     optimizer = AlternatingNewton(tolerance=FIT_TOLERANCE, verbosity=0)
     result = optimizer.run(CompositeProblem(problem.smooth, box), point)

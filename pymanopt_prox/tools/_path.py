@@ -58,7 +58,7 @@ def regularization_path(
         smooth: A ready-made loss or a ``pymanopt.Problem``.
         regularizer: The kind of term. A weight that is a number is replaced by
             each of ``weights``; an array is multiplied by them, and its infinite
-            entries stay infinite.
+            entries stay infinite. So is every weight in a sum.
         weights: The grid, best in decreasing order. By default ``count`` weights,
             evenly spaced in the logarithm from :func:`max_weight` down to
             ``min_ratio`` times that.

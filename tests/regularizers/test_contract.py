@@ -33,9 +33,11 @@ from pymanopt_prox.regularizers import (
     Box,
     ElasticNet,
     GroupL1,
+    L1Ball,
     LHalf,
     NuclearNorm,
     Simplex,
+    Slope,
     TotalVariation,
 )
 from pymanopt_prox.tools import check_gradient, check_hessian, check_prox
@@ -83,6 +85,14 @@ def bounds(x):
     return 0, [x[below] >= LOWER[below], x[above] <= UPPER[above]]
 
 
+def sorted_norm(x, weights):
+    drops = -np.diff(weights, append=0)
+    sums = [d * cp.sum_largest(cp.abs(x), k + 1) for k, d in enumerate(drops) if d]
+    return sum(sums), []
+
+
+FALLING = np.linspace(1.0, 0.1, SIZE)
+STEPPED = np.repeat([0.8, 0.3, 0.0], SIZE // 3)
 TERMS = {
     "L1": Term(L1(WEIGHTS), lambda x: (WEIGHTS @ cp.abs(x), [])),
     "L1-positive": Term(L1(0.2, positive=True), lambda x: (0.2 * cp.sum(x), [x >= 0])),
@@ -99,6 +109,25 @@ TERMS = {
     "Box": Term(Box(LOWER, UPPER), bounds),
     "Simplex": Term(Simplex(3.0), lambda x: (0, [x >= 0, cp.sum(x) == 3])),
     "TotalVariation": Term(TotalVariation(0.5), lambda x: (0.5 * cp.tv(x), [])),
+    "Slope": Term(Slope(FALLING), lambda x: sorted_norm(x, FALLING)),
+    "Slope-stepped": Term(Slope(STEPPED), lambda x: sorted_norm(x, STEPPED)),
+    "L1Ball": Term(L1Ball(4.0), lambda x: (0, [cp.norm1(x) <= 4])),
+    "L1+GroupL1": Term(
+        L1(WEIGHTS) + GroupL1([1, 0, 2, 0.5, 3], LABELS),
+        lambda x: (WEIGHTS @ cp.abs(x) + group_norms(x), []),
+    ),
+    "Box+L1": Term(
+        Box(LOWER, UPPER) + L1(WEIGHTS[::-1]),
+        lambda x: (WEIGHTS[::-1] @ cp.abs(x), bounds(x)[1]),
+    ),
+    "L1+TotalVariation": Term(
+        L1(0.2) + TotalVariation(0.3),
+        lambda x: (0.2 * cp.norm1(x) + 0.3 * cp.tv(x), []),
+    ),
+    "TotalVariation+L1-positive": Term(
+        TotalVariation(0.3) + L1(0.1, positive=True),
+        lambda x: (0.1 * cp.sum(x) + 0.3 * cp.tv(x), [x >= 0]),
+    ),
     "NuclearNorm": Term(
         NuclearNorm(1.5), lambda x: (1.5 * cp.normNuc(x), []), shape=(6, 4)
     ),

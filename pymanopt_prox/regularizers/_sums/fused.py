@@ -1,0 +1,81 @@
+"""The fused lasso."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymanopt_prox._core.piece import Piece
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._core.term import (
+    Conjugable,
+    EntrywiseSteps,
+    Thresholded,
+    Unpenalised,
+)
+from pymanopt_prox._linalg.types import Array, Numbers
+from pymanopt_prox._structures.levels import Chain, Levels
+from pymanopt_prox.regularizers._built_in import BuiltIn
+from pymanopt_prox.regularizers._l1 import L1
+from pymanopt_prox.regularizers._sums.gauge import dual_norm_by_prox
+from pymanopt_prox.regularizers._total_variation import TotalVariation
+
+
+@stored("FusedL1")
+class FusedL1(BuiltIn, EntrywiseSteps, Thresholded, Conjugable):
+    """``l1 + variation`` on vectors, for one finite l1 weight."""
+
+    convex, separable = True, False
+
+    def __init__(self, l1: L1, variation: TotalVariation) -> None:
+        self.l1, self.variation = l1, variation
+        self.weight = l1.weight + variation.weight
+
+    def evaluate(self, point: Array) -> float:
+        return self.l1.evaluate(point) + self.variation.evaluate(point)
+
+    def forward_backward(
+        self, point: Array, gradient: Array, steps: Numbers
+    ) -> tuple[Array, Piece]:
+        def denoised(slope: Numbers) -> Array:
+            return self.variation.forward_backward(point, gradient + slope, steps)[0]
+
+        if not isinstance(steps, np.ndarray):
+            shrunk = denoised(0.0) if steps else point
+            result = self.l1.threshold(shrunk, steps)
+            return result, Levels(self, result)
+        # Uneven thresholds would break the plateaus. But each level set is a problem
+        # of its own, and to those above zero, or below, the l1 norm is linear.
+        result = np.maximum(denoised(self.l1.weight), 0.0)
+        if not self.l1.positive:
+            result += np.minimum(denoised(-self.l1.weight), 0.0)
+        return result, Levels(self, result, steps.min() / steps)
+
+    def piece_at(self, point: Array) -> Piece:
+        return Levels(self, point)
+
+    def chain(self, point: Array) -> Chain:
+        members, jumps = np.flatnonzero(point), np.diff(point, prepend=np.nan) != 0
+        starts = np.flatnonzero(jumps[members] | (self.variation.weight == 0))
+        pulls = self.variation.weight * np.sign(point[1:] - point[:-1])
+        slopes = self.l1.weight - np.sign(point) * np.diff(pulls, prepend=0, append=0)
+        later = members[starts[1:]]
+        linked = np.sign(point[later - 1]) == np.sign(point[later])
+        linked &= self.variation.weight > 0
+        return Chain(
+            members, starts, np.add.reduceat(slopes[members], starts), linked, True
+        )
+
+    def penalty_on(self, piece: Piece) -> Callable[[Array], float]:
+        return lambda levels: self.evaluate(piece.embed(levels))
+
+    def scaled(self, factor: float) -> "FusedL1":
+        return FusedL1(self.l1.scaled(factor), self.variation.scaled(factor))
+
+    def unpenalised(self) -> Unpenalised:
+        return self.l1.unpenalised()._replace(mask=self.weight == 0)
+
+    def dual_norm(self, gradient: Array) -> float:
+        return dual_norm_by_prox(self, gradient)
+
+    def conjugate(self, gradient: Array) -> tuple[float, float]:
+        return 1 / max(1.0, self.dual_norm(gradient)), 0.0
