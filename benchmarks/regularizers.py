@@ -19,6 +19,7 @@ from pymanopt_prox.optimizers import AcceleratedProximalGradient, AlternatingNew
 GAP = 1e-9
 MANY = 1_000_000
 SETTINGS = {"moderate": (0.95, 100), "ill-conditioned": (0.99, 1000)}
+NOT_CONVEX = ("L0", "LHalf", "MCP", "SCAD")
 
 
 def run(optimizer, case, observe=None, **options):
@@ -85,7 +86,7 @@ def measure(name, case, cap):
 
     def cells(timer, mine, theirs, end):
         timing = timer(mine, gap, [GAP], cap)[0]
-        if not case.term.convex and not same_minimum(limit := cost(end()), optimum):
+        if name in NOT_CONVEX and not same_minimum(limit := cost(end()), optimum):
             return [timing, f"ends at {limit:.3g}, we at {optimum:.3g}"]
         return [timing, speedup([(timing, timer(theirs, gap, [GAP], cap)[0])])]
 

@@ -122,12 +122,14 @@ class Crossing(NamedTuple):
         face: The smaller piece.
         coordinates: The point of it to go on from.
         factor: The Newton system's factor, if it has followed to the face.
+        final: Whether the point all but minimises the model, kinks included.
     """
 
     step: TangentVector
     face: Piece
     coordinates: ManifoldPoint
     factor: Factor | None = None
+    final: bool = False
 
 
 class Kinked:

@@ -89,6 +89,12 @@ class Factor(Cholesky):
         """Return ``H vector``, on all unknowns."""
         return self._matrix @ vector - self._damping * vector
 
+    def shifted(self, diagonal: Array) -> Cholesky:
+        """Return the factor of ``H + damping + diagonal``, on all unknowns."""
+        matrix = self._matrix.copy()
+        matrix.flat[:: diagonal.size + 1] += diagonal
+        return Cholesky(matrix)
+
     def keep(self, kept: Array) -> None:
         """Fix the free unknowns that this mask leaves out."""
         free = self.free[kept]

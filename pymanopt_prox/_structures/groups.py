@@ -11,7 +11,11 @@ from pymanopt_prox._linalg.cholesky import Factor
 from pymanopt_prox._linalg.norms import take
 from pymanopt_prox._linalg.types import Array, Numbers, Operator
 from pymanopt_prox._structures.jacobians import Blockwise
-from pymanopt_prox._structures.preconditioner import precondition_flat
+from pymanopt_prox._structures.preconditioner import (
+    BENT_PREMIUM,
+    EXACT_PREMIUM,
+    precondition_flat,
+)
 from pymanopt_prox._structures.support import Entrywise, Support
 
 # A block that is singular along its own direction gets this share of its diagonal.
@@ -29,15 +33,13 @@ class Grouped(Entrywise, Protocol):
     def curvature(self, point: Array) -> Array:
         """Return ``weight_g / ||x_g||``, the curvature at right angles to ``x_g``."""
 
-    def other_slope(self, point: Array) -> Numbers:
-        """Return the gradient of what is added to the norms, which is linear here."""
-
 
 @stored("ActiveGroups")
 class ActiveGroups(Support):
     """With ``u = x_g / ||x_g||``, a group's Hessian is ``curvature (I - u u')``."""
 
     _part: Grouped
+    _premium = BENT_PREMIUM
 
     def _bending(self, coordinates: Array) -> tuple[Array, Array]:
         """Return ``c`` and ``v`` such that each block is ``diag(c) - v v'``."""
@@ -57,8 +59,7 @@ class ActiveGroups(Support):
             along = term.sums(radial * vector)[term.groups]
             return smooth.hessian(vector) + curvature * vector - along * radial
 
-        slope = curvature * coordinates + term.other_slope(coordinates)
-        return smooth.gradient + slope, hessian
+        return smooth.gradient + curvature * coordinates, hessian
 
     def prox_jacobian(self, step: Numbers) -> Blockwise:
         step = take(step, self.indices)
@@ -78,7 +79,9 @@ class ActiveGroups(Support):
             rows, columns = (term.groups[:, None] == term.groups).nonzero()
             matrix[rows, columns] -= radial[rows] * radial[columns]
 
-        precondition_flat(system, diagonal, memory, self.indices, curvature, add_blocks)
+        precondition_flat(
+            system, diagonal, memory, self.indices, curvature, add_blocks, self._premium
+        )
         if (solve := system.preconditioner) is None or isinstance(solve, Factor):
             return
 
@@ -92,3 +95,17 @@ class ActiveGroups(Support):
             return solve(vector) + along[term.groups] * solved
 
         system.preconditioner = solve_blocks
+
+
+@stored("SparseActiveGroups")
+class SparseActiveGroups(ActiveGroups):
+    """Some entries of the active groups; ``slope`` is that of an added l1 norm."""
+
+    # A factor shows ahead which entries reach zero.
+    _premium = 2 * EXACT_PREMIUM
+
+    def derivatives(
+        self, coordinates: Array, smooth: Evaluation[Array]
+    ) -> tuple[Array, Operator]:
+        gradient, hessian = super().derivatives(coordinates, smooth)
+        return gradient + self._part.slope(coordinates), hessian

@@ -103,9 +103,11 @@ class Levels(FlatPiece, Differentiable):
         return trial if settled is None else settled
 
     def pin(self, coordinates: Array, trial: Array) -> tuple[Piece, Array] | None:
-        if (settled := self._settled(coordinates, trial, coordinates)) is None:
-            return None
-        face = Levels(self._term, point := self.embed(settled), self._masses)
+        settled = self._settled(coordinates, trial, coordinates)
+        return None if settled is None else self._face(settled)
+
+    def _face(self, levels: Array) -> tuple[Piece, Array]:
+        face = type(self)(self._term, point := self.embed(levels), self._masses)
         return face, face.coordinates(point)
 
     def _settled(self, start: Array, trial: Array, levels: Array) -> Array | None:

@@ -32,6 +32,7 @@ def precondition_flat(
     indices: Array | None = None,
     curvature: Numbers | None = None,
     add_blocks: Callable[[Array], None] | None = None,
+    premium: float = EXACT_PREMIUM,
 ) -> None:
     """Approximate the inverse of ``Hess f + curvature + damping``.
 
@@ -46,6 +47,7 @@ def precondition_flat(
             only shrink, so that the smaller faces reuse the first Hessian.
         curvature: The diagonal of the Hessian of ``g``, if it has one.
         add_blocks: Adds the rest of the Hessian of ``g`` to a matrix, in place.
+        premium: How many times the products a factor may cost.
     """
     derivatives, loss = system.smooth.derivatives, system.smooth.loss
     relative, effort, kept = derivatives.relative_curvature, memory.current, None
@@ -61,7 +63,6 @@ def precondition_flat(
         effort.factored = block is not None
     else:
         effort.indices = indices
-        premium = EXACT_PREMIUM if add_blocks is None else BENT_PREMIUM
         effort.factored = _factor_pays(loss.design, memory.unfactored, premium)
         compute = derivatives.gram if effort.factored else derivatives.gram_diagonal
         effort.hessian = compute(loss.design)

@@ -82,10 +82,13 @@ class ManifoldStep:
         ceiling = start.cost + scales.rounding
 
         end = self._accelerate(model, scales, self._pins)
-        success = self._acceleration.took_full_step
+        success, final = self._acceleration.took_full_step, False
         if isinstance(end, Crossing):
             crossing, end = end, self._solve_on_faces(model, scales, end)
-            success = self._acceleration.took_full_step and end.cost <= ceiling
+            final = crossing.final
+            success = (
+                final or self._acceleration.took_full_step
+            ) and end.cost <= ceiling
             if not end.cost <= ceiling:
                 # The faces led uphill, so the first step is cut back instead.
                 end, length = model.search(crossing.step, scales.rounding)
@@ -94,7 +97,8 @@ class ManifoldStep:
         if end.cost == -math.inf:
             raise Stop(Status.UNBOUNDED)
         assert end.piece is not None
-        self._damping.adapt(success, 1 - end.piece.manifold.dim / dimension)
+        pinned = 0.0 if final else 1 - end.piece.manifold.dim / dimension
+        self._damping.adapt(success, pinned)
         return leave(end) if end is not start and end.cost <= ceiling else None
 
     def _size_up(self, iterate: Iterate, model: Model) -> StepScales:
@@ -162,5 +166,6 @@ class ManifoldStep:
             model = Model(face, face.system(outcome.coordinates))
             if not model.has_step:
                 return model.start
-            outcome = self._accelerate(model, scales, faces < MAX_FACES, outcome.factor)
+            pins = faces < MAX_FACES and not outcome.final
+            outcome = self._accelerate(model, scales, pins, outcome.factor)
         return outcome

@@ -114,9 +114,6 @@ class GroupL1(Weighted, Thresholded, Conjugable, Modular):
     def slope(self, point: Array) -> Array:
         return self.curvature(point) * point
 
-    def other_slope(self, point: Array) -> Numbers:
-        return 0.0
-
     def curvature(self, point: Array) -> Array:
         """Return ``weight_g / ||x_g||``, the curvature at right angles to ``x_g``."""
         norms = self.norms(point)
@@ -142,8 +139,7 @@ class GroupL1(Weighted, Thresholded, Conjugable, Modular):
 
     def step_scales(self, scales: Array) -> Array:
         squares = self.sums(scales**2) / self.sums(np.ones(scales.shape))
-        shared = self._spread(np.sqrt(squares), scales.shape)
-        return scales if (shared > UNEVEN * scales).any() else shared
+        return shared_scales(scales, self._spread(np.sqrt(squares), scales.shape))
 
     def working_set(
         self, point: Array, violations: Array, admit: Admit
@@ -161,6 +157,11 @@ class GroupL1(Weighted, Thresholded, Conjugable, Modular):
 
     def conjugate(self, gradient: Array) -> tuple[float, float]:
         return 1 / max(1.0, self.dual_norm(gradient)), 0.0
+
+
+def shared_scales(scales: Array, shared: Array) -> Array:
+    """Return the ``shared`` scales, unless they are far above some entry's own."""
+    return scales if (shared > UNEVEN * scales).any() else shared
 
 
 def _numbered(groups: object) -> _Numbered:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymanopt_prox._core.piece import Piece
 from pymanopt_prox._core.stored import stored
-from pymanopt_prox._core.term import Conjugable
+from pymanopt_prox._core.term import Admit, Conjugable, Term
 from pymanopt_prox._core.validation import scalar
 from pymanopt_prox._linalg.norms import magnitude
 from pymanopt_prox._linalg.types import Array, Numbers
@@ -57,6 +57,12 @@ class L1Ball(Separable, Conjugable):
         if np.abs(point).sum() < (1 - SUM_TOLERANCE) * self.radius:
             return BallInterior(self, point)
         return BallFace(self, point) if self.radius else Support(self, point)
+
+    def working_set(
+        self, point: Array, violations: Array, admit: Admit
+    ) -> tuple[Array, Term[Array]]:
+        # What enters takes its room from the support, which therefore always moves.
+        return super().working_set(point, violations * (point == 0), admit)
 
     def conjugate(self, gradient: Array) -> tuple[float, float]:
         return 1.0, self.radius * magnitude(gradient)

@@ -17,7 +17,8 @@ from pymanopt_prox._core.term import (
     Unpenalised,
 )
 from pymanopt_prox._linalg.types import Array, Numbers, Shape
-from pymanopt_prox._structures.levels import Chain, Levels
+from pymanopt_prox._structures.levels import Chain
+from pymanopt_prox._structures.ranked import RankedLevels
 from pymanopt_prox.regularizers._built_in import BuiltIn
 from pymanopt_prox.regularizers._weighted import largest_ratio
 
@@ -81,7 +82,7 @@ class Slope(BuiltIn, Selective, Thresholded, Conjugable):
         return result, self.piece_at(result)
 
     def piece_at(self, point: Array) -> Piece:
-        return Levels(self, point)
+        return RankedLevels(self, point)
 
     def chain(self, point: Array) -> Chain:
         support = np.flatnonzero(point)
@@ -100,7 +101,8 @@ class Slope(BuiltIn, Selective, Thresholded, Conjugable):
         self, point: Array, violations: Array, admit: Admit
     ) -> tuple[Array, "Slope"]:
         free, scores = point.ravel() != 0, violations.ravel()
-        indices = admit(free, scores)
+        # Some cluster always wants to split, and that must keep no entry out.
+        indices = admit(free, scores * ~free)
         # A cluster may violate only as a whole, so none is cut in two.
         if (admitted := scores[indices[~free[indices]]]).size and admitted.min() > 0:
             indices = (free | (scores >= (1 - TIED) * admitted.min())).nonzero()[0]

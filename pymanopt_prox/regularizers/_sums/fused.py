@@ -12,9 +12,11 @@ from pymanopt_prox._core.term import (
     Thresholded,
     Unpenalised,
 )
+from pymanopt_prox._linalg.norms import root_mean_square
 from pymanopt_prox._linalg.types import Array, Numbers
 from pymanopt_prox._structures.levels import Chain, Levels
 from pymanopt_prox.regularizers._built_in import BuiltIn
+from pymanopt_prox.regularizers._group import shared_scales
 from pymanopt_prox.regularizers._l1 import L1
 from pymanopt_prox.regularizers._sums.gauge import dual_norm_by_prox
 from pymanopt_prox.regularizers._total_variation import TotalVariation
@@ -39,16 +41,18 @@ class FusedL1(BuiltIn, EntrywiseSteps, Thresholded, Conjugable):
         def denoised(slope: Numbers) -> Array:
             return self.variation.forward_backward(point, gradient + slope, steps)[0]
 
-        if not isinstance(steps, np.ndarray):
-            shrunk = denoised(0.0) if steps else point
-            result = self.l1.threshold(shrunk, steps)
+        if (step := float(np.min(steps))) == np.max(steps):
+            result = self.l1.threshold(denoised(0.0) if step else point, step)
             return result, Levels(self, result)
         # Uneven thresholds would break the plateaus. But each level set is a problem
         # of its own, and to those above zero, or below, the l1 norm is linear.
         result = np.maximum(denoised(self.l1.weight), 0.0)
         if not self.l1.positive:
             result += np.minimum(denoised(-self.l1.weight), 0.0)
-        return result, Levels(self, result, steps.min() / steps)
+        return result, Levels(self, result, step / steps)
+
+    def step_scales(self, scales: Array) -> Array:
+        return shared_scales(scales, np.full(scales.shape, root_mean_square(scales)))
 
     def piece_at(self, point: Array) -> Piece:
         return Levels(self, point)

@@ -7,7 +7,7 @@ from pymanopt_prox._core.stored import stored
 from pymanopt_prox._core.term import Admit, Conjugable, Thresholded, Unpenalised
 from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg.types import Array, Numbers, Shape
-from pymanopt_prox._structures.groups import ActiveGroups
+from pymanopt_prox._structures.groups import SparseActiveGroups
 from pymanopt_prox.regularizers._group import GroupL1
 from pymanopt_prox.regularizers._l1 import L1
 from pymanopt_prox.regularizers._separable import Separable
@@ -39,8 +39,10 @@ class SparseGroups(Separable, Thresholded, Conjugable):
 
     def piece_at(self, point: Array) -> Piece:
         if self.l1.held is None and self.group.held is None:
-            return ActiveGroups(self, point)
-        return ActiveGroups(SparseGroups(self.l1.finite(), self.group.finite()), point)
+            return SparseActiveGroups(self, point)
+        return SparseActiveGroups(
+            SparseGroups(self.l1.finite(), self.group.finite()), point
+        )
 
     def curvature(self, point: Array) -> Array:
         return self.group.curvature(point)
@@ -48,7 +50,7 @@ class SparseGroups(Separable, Thresholded, Conjugable):
     def free(self, point: Array) -> Array:
         return self.l1.free(point) & self.group.free(point)
 
-    def other_slope(self, point: Array) -> Array:
+    def slope(self, point: Array) -> Array:
         return self.l1.slope(point)
 
     def clip(self, point: Array, trial: Array) -> Array:
