@@ -56,6 +56,8 @@ EXPORTS = {
         "Regularizer": "",
         "SCAD": "weight, gamma",
         "Simplex": "total=1.0",
+        "Slope": "weights",
+        "L1Ball": "radius",
         "Structure": "manifold, value, *, gradient=None, hessian=None",
         "TotalVariation": "weight, isotropic=False",
     },
