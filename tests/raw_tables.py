@@ -21,6 +21,8 @@ from tests.support import autograd_problem
 
 LOSSES = ["squares", "logistic", "huber", "poisson", "own"]
 TERMS = ["l1", "positive", "elastic net", "groups", "nuclear", "box", "simplex", "tv"]
+TERMS += ["sparse groups", "ball", "l1 box", "fused", "slope"]
+CONSTRAINTS = ["box", "simplex", "ball", "own ball"]
 OWN_TERMS = ["own l1", "own groups", "own ball"]
 FLAWS = ["scales", "one huge", "means", "dummies"]
 FORMS = {"dense": np.asarray, "sparse": scipy.sparse.csr_array, "op": aslinearoperator}
@@ -90,7 +92,7 @@ class Case:
         return self.slopes(z) @ (z - t - self.slopes(z) / 2) + self.penalty(x)
 
     def penalty(self, x):
-        if self.term in ("box", "simplex", "own ball"):
+        if self.term in CONSTRAINTS:
             return 0.0
         return float(self.convex_penalty(cp.Constant(np.ravel(x))).value)
 
@@ -99,9 +101,13 @@ class Case:
         x = weight * x
         if self.term == "tv":
             return cp.norm1(cp.diff(x))
+        if self.term == "fused":
+            return cp.norm1(cp.diff(x)) + cp.norm1(x)
+        if self.term == "slope":
+            return cp.dotsort(cp.abs(x), np.linspace(1, 0.3, x.size))
         if self.term == "nuclear":
             return cp.normNuc(cp.reshape(x, self.shape, order="C"))
-        if self.term in ("groups", "own groups"):
+        if self.term in ("groups", "own groups", "sparse groups"):
             pairs = cp.sum(cp.norm(cp.reshape(x, (-1, 2), order="C"), axis=1))
             return pairs if self.term == "groups" else pairs + cp.norm1(x)
         if self.term == "elastic net":
@@ -110,19 +116,19 @@ class Case:
 
     def feasible(self, x):
         """Move a point that violates the constraint by rounding onto it."""
-        if self.term == "box":
+        if self.term.endswith("box"):
             return x.clip(-self.size, self.size / 2)
         if self.term in ("positive", "simplex"):
             x = x.clip(0)
         if self.term == "simplex" or (
-            self.term == "own ball" and np.abs(x).sum() > self.size
+            self.term.endswith("ball") and np.abs(x).sum() > self.size
         ):
             return x * (self.size / np.abs(x).sum())
         return x
 
     def reference(self):
         """Return the least cost that CVXPY finds."""
-        constrained = self.term in ("box", "simplex", "own ball")
+        constrained = self.term in CONSTRAINTS
         A, t, n = self.A, self.targets, self.A.shape[1]
         ones = np.tile(np.eye(self.tasks), (len(A) // self.tasks, 1))
         if self.intercept:
@@ -159,8 +165,8 @@ class Case:
                 cp.multiply(1 / (1 + level), x) <= level / (2 + 2 * level),
             ],
             "simplex": [x >= 0, cp.sum(T / self.size @ y) == 1],
-            "own ball": [cp.norm1(T / self.size @ y) <= 1],
-        }.get(self.term, [])
+            "ball": [cp.norm1(T / self.size @ y) <= 1],
+        }.get(self.term.split()[-1], [])
         factor = 1 / (spread**2 * min(delta, 1))
         penalty = 0 if constrained else self.convex_penalty(T @ y, factor)
         total = cost / min(delta, 1) + penalty
@@ -185,8 +191,16 @@ class Case:
 
     def regularizer(self):
         weight, size, n = self.weight, self.size, self.A.shape[1]
+        l1 = regularizers.L1(weight)
         return {
-            "l1": lambda: regularizers.L1(weight),
+            "l1": lambda: l1,
+            "sparse groups": lambda: (
+                l1 + regularizers.GroupL1(weight, np.arange(n) // 2)
+            ),
+            "ball": lambda: regularizers.L1Ball(size),
+            "l1 box": lambda: l1 + regularizers.Box(-size, size / 2),
+            "fused": lambda: l1 + regularizers.TotalVariation(weight),
+            "slope": lambda: regularizers.Slope(weight * np.linspace(1, 0.3, n)),
             "positive": lambda: regularizers.L1(weight, positive=True),
             "elastic net": lambda: regularizers.ElasticNet(weight, weight / size),
             "groups": lambda: regularizers.GroupL1(weight, np.arange(n) // 2),

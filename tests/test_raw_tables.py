@@ -15,6 +15,7 @@ from tests.support import OPTIMIZERS
 # The default most often, since most runs use it.
 METHODS = ["newton-cg"] * 6 + ["trust-regions", "trust-regions", "textbook", "fista"]
 ACCURACY = 1e-6
+ONE_STEP = ["nuclear", "slope"]
 
 
 def excess(case, result):
@@ -46,7 +47,7 @@ def assert_solved(seed, **fixed):
 
 @pytest.mark.parametrize("flaw", FLAWS)
 @pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize("term", [term for term in TERMS if term != "nuclear"])
+@pytest.mark.parametrize("term", [term for term in TERMS if term not in ONE_STEP])
 def test_each_flaw_with_each_loss_and_term(term, loss, flaw):
     seed = [TERMS.index(term), LOSSES.index(loss), FLAWS.index(flaw)]
     assert_solved(seed, term=term, loss=loss, flaws=[flaw], intercept=True)
@@ -54,7 +55,7 @@ def test_each_flaw_with_each_loss_and_term(term, loss, flaw):
 
 @pytest.mark.parametrize("flaw", ["means", "dummies"])
 @pytest.mark.parametrize("loss", LOSSES[:4])
-@pytest.mark.parametrize("term", ["nuclear", *OWN_TERMS])
+@pytest.mark.parametrize("term", [*ONE_STEP, *OWN_TERMS])
 def test_terms_with_one_step_for_all_entries(term, loss, flaw):
     assert_solved(
         LOSSES.index(loss), term=term, loss=loss, flaws=[flaw], intercept=True

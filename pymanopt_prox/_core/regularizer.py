@@ -9,7 +9,7 @@ import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_prox._core.stored import stored
-from pymanopt_prox._linalg.types import Array, ManifoldPoint
+from pymanopt_prox._linalg.types import Array, ManifoldPoint, Shape
 
 
 class Regularizer(abc.ABC):
@@ -50,18 +50,28 @@ class Sum(Regularizer):
         nested = (term.terms if isinstance(term, Sum) else [term] for term in terms)
         self.terms: list[Regularizer] = [term for part in nested for term in part]
 
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.terms))
+
     def value(self, point: Any) -> float:
         return sum(term.value(point) for term in self.terms)
 
     def prox(self, point: Any, step_size: float) -> Any:
-        # Every term can be added, so this file comes before those that know the sums.
-        from pymanopt_prox.regularizers._sums import exact_sum
-
-        if np.iscomplexobj(point) or not (term := exact_sum(self, np.shape(point))):
+        host = next((term for term in self.terms if isinstance(term, Addable)), None)
+        real = not np.iscomplexobj(point)
+        if not (host and real and (term := host.exact_sum(self, np.shape(point)))):
             raise TypeError(
                 "this sum has no cheap prox; AugmentedLagrangian needs none"
             )
         return term.prox(point, step_size)
+
+
+class Addable(abc.ABC):
+    """A built-in term, some of whose sums have an exact prox."""
+
+    @abc.abstractmethod
+    def exact_sum(self, total: Sum, shape: Shape) -> Regularizer | None:
+        """Return a sum that it is part of as one term, if that is among them."""
 
 
 @stored("Formula")

@@ -20,6 +20,12 @@ class BuiltIn(Regularizer, Term[Array]):
     its constructor's arguments as attributes, and is decorated with ``stored``.
     """
 
+    def __repr__(self) -> str:
+        values = arguments(self, stored_class(self) or type(self))
+        with np.printoptions(threshold=6, edgeitems=2):
+            listed = ", ".join(f"{name}={value}" for name, value in values.items())
+        return f"{type(self).__name__}({listed})"
+
     def value(self, point: ArrayLike) -> float:
         term, _, packed = _prepared(self, point)
         return term.evaluate(packed)

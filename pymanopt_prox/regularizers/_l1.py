@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymanopt_prox._core.regularizer import Addable, Regularizer, Sum
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._core.term import Conjugable, Modular, Thresholded, Unpenalised
 from pymanopt_prox._linalg.norms import total
@@ -14,7 +15,7 @@ from pymanopt_prox.regularizers._weighted import Weighted, largest_ratio, soft_t
 
 
 @stored("L1")
-class L1(Weighted, Thresholded, Conjugable, Modular):
+class L1(Weighted, Thresholded, Conjugable, Modular, Addable):
     """``g(x) = sum_i weight_i |x_i|``, whose structure is the support.
 
     Args:
@@ -60,6 +61,11 @@ class L1(Weighted, Thresholded, Conjugable, Modular):
 
     def conjugate(self, gradient: Array) -> tuple[float, float]:
         return 1 / max(1.0, self.dual_norm(gradient)), 0.0
+
+    def exact_sum(self, total: Sum, shape: Shape) -> Regularizer | None:
+        from pymanopt_prox.regularizers._sums import exact_sum  # They are built on L1.
+
+        return exact_sum(total, shape)
 
     def on_pairs(self, shape: Shape) -> GroupL1:
         if self.positive:

@@ -208,3 +208,10 @@ LOSS = LeastSquares(np.eye(3), np.ones(3))
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_terms_show_their_arguments():
+    assert (
+        repr(L1Ball(2) + Box(0, 1)) == "L1Ball(radius=2.0) + Box(lower=0.0, upper=1.0)"
+    )
+    assert repr(Slope(np.arange(9.0)[::-1])) == "Slope(weights=[8. 7. ... 1. 0.])"
