@@ -39,7 +39,7 @@ def test_pinning_ahead_ends_where_the_newton_step_crosses_nothing(term, size):
     point, gradient = rng.uniform(-1, 1, size), rng.standard_normal(size)
     factor = Factor(matrix, damping)
     newton = NewtonSystem(point, None, gradient, hessian.dot, damping, factor, True)
-    _, face, start, _ = term.piece_at(point).pin_ahead(newton)
+    _, face, start, _, _ = term.piece_at(point).pin_ahead(newton)
     free = face.indices
     slope = (gradient + hessian @ (face.embed(start) - point))[free]
     end = start - np.linalg.solve(matrix[np.ix_(free, free)], slope)
