@@ -11,6 +11,7 @@ from pymanopt_prox import CompositeProblem, regularizers
 from pymanopt_prox.losses import Huber, LeastSquares, Poisson
 
 ROWS, COLUMNS, GROUP_SIZE = 300, 1500, 5
+ORDER, RANK = 30, 3  # of the semidefinite matrix
 
 
 @dataclass
@@ -81,6 +82,16 @@ def cases(correlation: float, divisor: float, seed: int = 0) -> dict[str, Case]:
     fused_weight = np.abs(pull(b_runs)).max() / divisor
     mixed_weight = np.abs(pull(b_groups)).max() / divisor / 2
 
+    # Its own generator, so that the data do not depend on the other cases.
+    own = np.random.default_rng(seed)
+    sensors = correlated_design(ROWS, ORDER**2, correlation, own)
+    root = own.standard_normal((ORDER, RANK))
+    b_cone = sensors @ (root @ root.T).ravel()
+    b_cone += b_cone.std() / 10 * own.standard_normal(ROWS)
+    sensors = np.ascontiguousarray(sensors).reshape(ROWS, ORDER, ORDER)
+    ascent = np.tensordot(b_cone, sensors, 1) / ROWS
+    trace_weight = np.linalg.eigvalsh(ascent + ascent.T)[-1] / 2
+
     L1 = regularizers.L1
     return {
         "ElasticNet": Case(
@@ -105,6 +116,9 @@ def cases(correlation: float, divisor: float, seed: int = 0) -> dict[str, Case]:
         "L1 + Box": Case(A, b, L1(largest / divisor) + regularizers.Box(-0.5, 0.5)),
         "L1 + TotalVariation": Case(
             A, b_runs, L1(fused_weight) + regularizers.TotalVariation(fused_weight)
+        ),
+        "PositiveSemidefinite": Case(
+            sensors, b_cone, regularizers.PositiveSemidefinite(trace_weight / divisor)
         ),
         "Huber + L1": Case(
             A, b_outliers, L1(huber_weight / divisor), partial(Huber, delta=delta)

@@ -27,7 +27,12 @@ EXPORTS = {
         "MatrixCompletion": "observed",
         "Poisson": f"A, y, {LINEAR}",
     },
-    "manifolds": {"FactoredMatrix": "u, s, vt", "FixedRank": "m, n, k", "Parabola": ""},
+    "manifolds": {
+        "FactoredMatrix": "u, s, vt",
+        "FixedRank": "m, n, k",
+        "Parabola": "",
+        "Subspace": "basis",
+    },
     "optimizers": {
         "AcceleratedProximalGradient": "*, restart=True, **options",
         "AlternatingNewton": "acceleration=None, *, textbook=False, **options",
@@ -53,6 +58,7 @@ EXPORTS = {
         "LHalf": "weight",
         "MCP": "weight, gamma",
         "NuclearNorm": "weight",
+        "PositiveSemidefinite": "weight=0.0",
         "Regularizer": "",
         "SCAD": "weight, gamma",
         "Simplex": "total=1.0",

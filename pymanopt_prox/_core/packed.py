@@ -102,6 +102,24 @@ class Triangles(RealArrays):
         return True
 
 
+@stored("SymmetricArrays")
+class SymmetricArrays(RealArrays):
+    """Square arrays that stand for their symmetric parts.
+
+    Unlike triangles they keep the Frobenius norm, which a prox of eigenvalues needs.
+    """
+
+    def validate(self, name: str, value: object) -> Array:
+        triangles = Triangles(self.shape, 1)
+        return triangles.present(triangles.validate(name, value))
+
+    def present(self, point: Array) -> Array:
+        return (point + point.swapaxes(-1, -2)) / 2
+
+    def pack_gradient(self, gradient: Array) -> Array:
+        return self.present(gradient)
+
+
 @stored("Tuples")
 class Tuples(RealArrays):
     """Lists with a point of each of some spaces, laid end to end."""

@@ -6,7 +6,7 @@ from pymanopt import manifolds as stock
 from pymanopt.manifolds.manifold import Manifold
 
 from pymanopt_prox._core.loss import Loss
-from pymanopt_prox._core.packed import ComplexArrays, Triangles, Tuples
+from pymanopt_prox._core.packed import ComplexArrays, SymmetricArrays, Triangles, Tuples
 from pymanopt_prox._core.regularizer import Regularizer, Sum
 from pymanopt_prox._core.space import RealArrays
 from pymanopt_prox._core.term import Factorable, Indirect, Term
@@ -17,7 +17,7 @@ from pymanopt_prox.losses._user import user_loss
 from pymanopt_prox.manifolds._kinds import LINEAR, has_edge
 from pymanopt_prox.manifolds._packed import PackedProduct
 from pymanopt_prox.manifolds._repaired import own_geometry, repaired
-from pymanopt_prox.regularizers import L1, Blocks, Composed
+from pymanopt_prox.regularizers import L1, Blocks, Composed, PositiveSemidefinite
 from pymanopt_prox.regularizers._blocks import Joint
 from pymanopt_prox.regularizers._built_in import as_term, on_pairs, refuse_overrides
 from pymanopt_prox.regularizers._curved.pairs import PAIRS, constrain
@@ -48,7 +48,7 @@ class ProximalForm:
 
     def __init__(self, smooth: pymanopt.Problem | Loss, regularizer: Regularizer):
         self._manifold, self._regularizer = smooth.manifold, regularizer  # type: ignore[union-attr]
-        self._space = _space(self._manifold)
+        self._space = _space(self._manifold, regularizer)
         self.flat = all(isinstance(m, FLAT) for m in _factors(self._manifold))
         self.term_name, self._factored = type(regularizer).__name__, False
         self.open_manifold = self._manifold if has_edge(self._manifold) else None
@@ -94,9 +94,10 @@ def _factors(manifold: Manifold) -> tuple[Manifold, ...]:
     return manifold.manifolds if isinstance(manifold, stock.Product) else (manifold,)
 
 
-def _space(manifold: Manifold) -> RealArrays:
+def _space(manifold: Manifold, regularizer: Regularizer | None) -> RealArrays:
     if isinstance(manifold, stock.Product):
-        return Tuples([_space(factor) for factor in manifold.manifolds])
+        terms = iter(regularizer.terms if isinstance(regularizer, Blocks) else [])
+        return Tuples([_space(m, next(terms, None)) for m in manifold.manifolds])
     kinds = *FLAT, *(pair.manifold for pair in PAIRS)
     if not any(isinstance(manifold, kind) for kind in kinds):
         raise NoCheapProx(f"no term has a cheap prox on the {manifold}")
@@ -112,6 +113,9 @@ def _space(manifold: Manifold) -> RealArrays:
         return ComplexArrays(shape)
     if not isinstance(manifold, FLAT):
         return RealArrays(shape)
+    spectral = isinstance(regularizer, PositiveSemidefinite)
+    if spectral and isinstance(manifold, stock.Symmetric):
+        return SymmetricArrays(shape)
     sign = -1 if isinstance(manifold, stock.SkewSymmetric) else 1
     return Triangles(shape, sign, not isinstance(manifold, LINEAR))
 

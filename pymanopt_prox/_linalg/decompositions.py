@@ -24,6 +24,13 @@ def singular_values(matrix: np.ndarray) -> np.ndarray:
         return dense_svd(matrix).s
 
 
+def symmetric_eigen(matrix: np.ndarray) -> FactoredMatrix:
+    """Return the eigenpairs of the symmetric part, with the values falling."""
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    vectors = vectors[:, ::-1].copy()
+    return FactoredMatrix(vectors, values[::-1].copy(), vectors.T)
+
+
 def thin_qr(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return ``Q`` with orthonormal columns and ``R`` such that ``matrix = Q R``.
 

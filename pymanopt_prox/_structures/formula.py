@@ -39,19 +39,24 @@ class FormulaPiece(Piece):
     def penalty(self, coordinates: Array) -> float:
         return float(self._formula.value(coordinates))
 
-    def _slope(self, coordinates: Array) -> Array:
+    def slope(self, coordinates: Array) -> Array:
+        """Return the Euclidean gradient of the formula."""
         value, gradient, _ = self._formula
         return (gradient or automatic_gradient(value))(coordinates)
+
+    def curvature(self, coordinates: Array, vector: Array) -> Array:
+        """Return its Euclidean Hessian product."""
+        value, gradient, hessian = self._formula
+        return (hessian or automatic_hessian(value, gradient))(coordinates, vector)
 
     def derivatives(
         self, coordinates: Array, smooth: Evaluation[Array]
     ) -> tuple[Array, Operator]:
-        manifold, (value, slope, curvature) = self.manifold, self._formula
-        curvature = curvature or automatic_hessian(value, slope)
-        euclidean = smooth.gradient + self._slope(coordinates)
+        manifold = self.manifold
+        euclidean = smooth.gradient + self.slope(coordinates)
 
         def hessian(vector: Array) -> Array:
-            product = smooth.hessian(vector) + curvature(coordinates, vector)
+            product = smooth.hessian(vector) + self.curvature(coordinates, vector)
             return manifold.euclidean_to_riemannian_hessian(
                 coordinates, euclidean, product, vector
             )
@@ -91,8 +96,8 @@ class OwnPiece(FormulaPiece, Kinked, Preconditioned):
         subgradient: Callable[[], Array],
     ) -> None:
         super().__init__(given.manifold, given._pymanopt_prox_formula)
-        self._term, self._name, self._given = term, name, given
-        self._point, self._subgradient = point, subgradient
+        self.term, self.name, self._given = term, name, given
+        self.point, self.subgradient = point, subgradient
 
     def shown(self) -> Structure:
         return self._given
@@ -100,15 +105,15 @@ class OwnPiece(FormulaPiece, Kinked, Preconditioned):
     def pull_back(self, loss: Loss[Array]) -> Loss[Array]:
         """Return the loss itself, if the manifold's points are the problem's."""
         try:
-            shape = getattr(self.manifold.zero_vector(self._point), "shape", None)
+            shape = getattr(self.manifold.zero_vector(self.point), "shape", None)
         except NotImplementedError:
             return loss
         except (AttributeError, IndexError, TypeError, ValueError):
             shape = None
-        if shape != self._point.shape:
+        if shape != self.point.shape:
             raise ValueError(
-                f"{self._name}.prox returned the {self.manifold}, whose points are not "
-                f"arrays of the problem's shape {self._point.shape}; a manifold for "
+                f"{self.name}.prox returned the {self.manifold}, whose points are not "
+                f"arrays of the problem's shape {self.point.shape}; a manifold for "
                 "some of the entries must hold the others in place"
             )
         return loss
@@ -142,29 +147,32 @@ class OwnPiece(FormulaPiece, Kinked, Preconditioned):
 
     def pin(self, coordinates: Array, trial: Array) -> tuple[Piece, Array] | None:
         returned = self._return(coordinates, trial)
-        return returned if returned and returned[0].dim < self.dim else None
+        if returned is None or returned[0].dim >= self.dim:
+            return None
+        face, point = returned
+        return face, face.coordinates(point)
 
     @lazy
     def _normal(self) -> Array:
         """The part of the subgradient that the formula does not account for."""
-        return self._subgradient() - self._slope(self._point)
+        return self.subgradient() - self.slope(self.point)
 
     def _holds_at(self, point: Array) -> bool:
-        value, formula = self._term.evaluate(point), self.penalty(point)
+        value, formula = self.term.evaluate(point), self.penalty(point)
         return abs(value - formula) <= AGREEMENT * abs(formula)
 
     def _return(self, coordinates: Array, trial: Array) -> tuple[Piece, Array] | None:
         """Return the face and the point nearest to ``trial``, if it left the piece."""
         if not np.isfinite(trial).all() or self._holds_at(trial):
             return None
-        subgradient = self._normal + self._slope(trial)
+        subgradient = self._normal + self.slope(trial)
         pull, found = magnitude(subgradient), None
         if not np.isfinite(pull):
             return None
         step = magnitude(trial - coordinates) / pull if pull else 1.0
         for _ in range(RETURN_TRIES):
-            step = min(step, STEP_MARGIN * self._term.max_step_size)
-            point, face = self._term.forward_backward(trial, -subgradient, step)
+            step = min(step, STEP_MARGIN * self.term.max_step_size)
+            point, face = self.term.forward_backward(trial, -subgradient, step)
             if face is None or not np.isfinite(point).all():
                 break
             found = face, point

@@ -3,5 +3,6 @@
 from pymanopt_prox._linalg.factored import FactoredMatrix
 from pymanopt_prox.manifolds._fixed_rank import FixedRank
 from pymanopt_prox.manifolds._parabola import Parabola
+from pymanopt_prox.manifolds._subspace import Subspace
 
-__all__ = ["FactoredMatrix", "FixedRank", "Parabola"]
+__all__ = ["FactoredMatrix", "FixedRank", "Parabola", "Subspace"]

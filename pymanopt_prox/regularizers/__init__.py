@@ -12,6 +12,7 @@ from pymanopt_prox.regularizers._l1_ball import L1Ball
 from pymanopt_prox.regularizers._nuclear_norm import NuclearNorm
 from pymanopt_prox.regularizers._parabola import AbsParabola
 from pymanopt_prox.regularizers._powers import L0, LHalf
+from pymanopt_prox.regularizers._semidefinite import PositiveSemidefinite
 from pymanopt_prox.regularizers._simplex import Simplex
 from pymanopt_prox.regularizers._slope import Slope
 from pymanopt_prox.regularizers._total_variation import TotalVariation
@@ -30,6 +31,7 @@ __all__ = [
     "L1Ball",
     "LHalf",
     "NuclearNorm",
+    "PositiveSemidefinite",
     "Regularizer",
     "Simplex",
     "Slope",

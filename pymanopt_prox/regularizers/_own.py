@@ -11,6 +11,8 @@ from pymanopt_prox._core.regularizer import Regularizer, Structure
 from pymanopt_prox._core.term import Modular, Term
 from pymanopt_prox._linalg.types import Array, ManifoldPoint, Numbers, Shape
 from pymanopt_prox._structures.formula import OwnPiece
+from pymanopt_prox._structures.spanned import Spanned
+from pymanopt_prox.manifolds._subspace import Subspace
 
 
 class OwnTerm(Term[Array], Modular):
@@ -43,7 +45,8 @@ class OwnTerm(Term[Array], Modular):
         def subgradient() -> Array:
             return (point - result) / steps - gradient
 
-        return result, OwnPiece(self, self._name, found, result, subgradient)
+        own = OwnPiece(self, self._name, found, result, subgradient)
+        return result, Spanned(own) if isinstance(own.manifold, Subspace) else own
 
     def penalty_on(self, piece: Piece) -> Callable[[ManifoldPoint], float]:
         """Judge by the real value: a piece's formula holds only near its point."""

@@ -36,6 +36,7 @@ from pymanopt_prox.regularizers import (
     L1Ball,
     LHalf,
     NuclearNorm,
+    PositiveSemidefinite,
     Simplex,
     Slope,
     TotalVariation,
@@ -130,6 +131,11 @@ TERMS = {
     ),
     "NuclearNorm": Term(
         NuclearNorm(1.5), lambda x: (1.5 * cp.normNuc(x), []), shape=(6, 4)
+    ),
+    "PositiveSemidefinite": Term(
+        PositiveSemidefinite(1.5),
+        lambda x: (1.5 * cp.trace(x), [x == x.T, x >> 0]),
+        shape=(5, 5),
     ),
     "BallDistance": Term(BallDistance(5.0), lambda x: (5 * cp.pos(cp.norm(x) - 1), [])),
     "L0": Term(L0(0.05), entry=lambda x: 0.05 * (x != 0)),
@@ -345,7 +351,7 @@ def degenerate(kind, shape):
     if kind == "zero columns":
         flat[:, ::5] = 0  # a whole group of LABELS
     if kind == "repeated columns":
-        flat[:, 1::2] = flat[:, ::2]
+        flat[:, 1::2] = flat[:, :-1:2]
     if kind == "uneven columns":
         flat *= np.geomspace(1e-2, 1e1, flat.shape[1])
     return A, b

@@ -1,0 +1,105 @@
+"""A user's structure on a :class:`Subspace`, as a flat piece."""
+
+import numpy as np
+
+from pymanopt_prox._core.loss import Evaluation, Loss
+from pymanopt_prox._core.piece import Memory, NewtonSystem, Piece
+from pymanopt_prox._core.regularizer import Structure
+from pymanopt_prox._lazy import lazy
+from pymanopt_prox._linalg.norms import EPSILON, inner
+from pymanopt_prox._linalg.span import Span
+from pymanopt_prox._linalg.types import Array, ManifoldPoint, Numbers, Operator
+from pymanopt_prox._structures.flat import FlatPiece
+from pymanopt_prox._structures.formula import OwnPiece
+from pymanopt_prox._structures.jacobians import Differentiable, prox_jacobian
+from pymanopt_prox._structures.preconditioner import precondition_flat
+from pymanopt_prox.manifolds._flat import Flat
+
+# A projection changes an entry of a point in the span by up to this share.
+PROJECTION_ERROR = 16 * EPSILON
+
+
+class Spanned(FlatPiece, Differentiable):
+    """The piece ``own`` in the coefficients of a basis, to which ``f`` is pulled back.
+
+    It passes through the prox output, which need not lie in the span.
+    """
+
+    def __init__(self, own: OwnPiece) -> None:
+        self._own, self._point = own, own.point
+        own.manifold._check(f"the output of {own.name}.prox", own.point)
+
+    @lazy
+    def _span(self) -> Span:
+        return self._own.manifold._span
+
+    @lazy
+    def manifold(self) -> Flat:
+        return Flat(self._span.dim)
+
+    @lazy
+    def _rest(self) -> Array | None:
+        """The part of the prox output that is normal to the span, if any."""
+        point = self._point
+        rest = point - self._span.combine(self.coordinates(point), point.shape)
+        return rest if np.any(np.abs(rest) > PROJECTION_ERROR * np.abs(point)) else None
+
+    @lazy
+    def _bending(self) -> float | None:
+        """The mean curvature of the formula by one probe; ``None`` if it is linear."""
+        probe = np.cos(np.arange(1.0, self.dim + 1) ** 2)
+        product = self._curved(self._point, probe)
+        return inner(probe, product) / inner(probe, probe) if product.any() else None
+
+    def _curved(self, point: Array, vector: Array) -> Array:
+        change = self._span.combine(vector, point.shape)
+        return self._span.pull(np.asarray(self._own.curvature(point, change)))
+
+    def shown(self) -> Structure:
+        return self._own.shown()
+
+    def coordinates(self, point: Array) -> Array:
+        return self._span.coefficients(point)
+
+    def embed(self, coordinates: Array) -> Array:
+        point = self._span.combine(coordinates, self._point.shape)
+        return point if self._rest is None else point + self._rest
+
+    def pull_back(self, loss: Loss[Array]) -> Loss[Array]:
+        span = self._span
+        loss = loss.on_entries(span.rows, self._rest)
+        return loss if span.columns is None else loss.on_basis(span.columns)
+
+    def penalty(self, coordinates: Array) -> float:
+        return self._own.penalty(self.embed(coordinates))
+
+    def derivatives(
+        self, coordinates: Array, smooth: Evaluation[Array]
+    ) -> tuple[Array, Operator]:
+        point = self.embed(coordinates)
+        gradient = smooth.gradient + self._span.pull(np.asarray(self._own.slope(point)))
+        if not self.dim or self._bending is None:
+            return gradient, smooth.hessian
+        return gradient, lambda v: smooth.hessian(v) + self._curved(point, v)
+
+    def precondition(
+        self, system: NewtonSystem, diagonal: Numbers, memory: Memory
+    ) -> None:
+        precondition_flat(system, diagonal, memory, curvature=self._bending)
+        system.exact &= self._bending is None
+
+    def prox_jacobian(self, step: float) -> Operator:
+        own, point = self._own, self._point
+        if not self.dim or self._bending is None:
+            return lambda change: own.manifold.projection(point, change)
+        return prox_jacobian(own.term, own, point, own.subgradient(), step)
+
+    def clip(self, coordinates: Array, trial: Array) -> Array:
+        end = self.embed(trial)
+        clipped = self._own.clip(self.embed(coordinates), end)
+        return trial if clipped is end else self.coordinates(clipped)
+
+    def pin(
+        self, coordinates: Array, trial: Array
+    ) -> tuple[Piece, ManifoldPoint] | None:
+        return self._own.pin(self.embed(coordinates), self.embed(trial))

@@ -1,0 +1,97 @@
+"""The cone of positive semidefinite matrices, with a weight on the trace."""
+
+import math
+
+import numpy as np
+
+from pymanopt_prox._core import validation
+from pymanopt_prox._core.piece import Piece
+from pymanopt_prox._core.stored import stored
+from pymanopt_prox._core.term import Unpenalised
+from pymanopt_prox._linalg.decompositions import symmetric_eigen
+from pymanopt_prox._linalg.norms import EPSILON, magnitude
+from pymanopt_prox._linalg.types import Array, Numbers, Shape
+from pymanopt_prox._structures.rank import Source
+from pymanopt_prox._structures.semidefinite import Semidefinite
+from pymanopt_prox.regularizers._built_in import BuiltIn
+from pymanopt_prox.regularizers._rank_terms import RankTerm
+
+# A point may miss the cone by this share of its trace, for rounding.
+CONE_TOLERANCE = 1e-13
+
+
+class ConeTerm(RankTerm[Array]):
+    """The nuclear norm on the cone, where it is the trace."""
+
+    def _like(self, weight: float, max_rank: int | None) -> "ConeTerm":
+        return ConeTerm(weight, max_rank)
+
+    def _spectral_norm(self, gradient: Array) -> float:
+        """Only the negative eigenvalues pull into the cone."""
+        return max(0.0, -float(np.linalg.eigvalsh(gradient + gradient.T)[0]) / 2)
+
+    def check_shape(self, shape: Shape) -> None:
+        if len(shape) != 2 or not 0 < shape[0] == shape[1]:
+            raise ValueError(
+                "PositiveSemidefinite needs a square matrix, but the point has shape "
+                f"{shape}"
+            )
+
+    def evaluate(self, point: Array) -> float:
+        if not point.any():
+            return 0.0
+        trace = float(point.trace())
+        if not (0 < trace < math.inf and magnitude(point) <= 2 * trace):
+            return math.inf
+        if magnitude(point - point.T) > CONE_TOLERANCE * trace:
+            return math.inf
+        try:
+            np.linalg.cholesky(point / trace + CONE_TOLERANCE * np.eye(len(point)))
+        except np.linalg.LinAlgError:
+            return math.inf
+        return self.weight * trace
+
+    def forward_backward(
+        self, point: Array, gradient: Array, steps: Numbers
+    ) -> tuple[Array, Piece]:
+        source = _source(point - steps * gradient, self.weight * float(steps))
+        return self._threshold(Semidefinite, source)
+
+    def piece_at(self, point: Array) -> Piece:
+        return self._threshold(Semidefinite, _source(point, 0.0))[1]
+
+    def unpenalised(self) -> Unpenalised:
+        if self.weight == 0:
+            raise ValueError(
+                "PositiveSemidefinite has no duality gap with weight 0, since no "
+                "multiple of the gradient need be dual feasible; use a positive weight"
+            )
+        return Unpenalised()
+
+
+def _source(matrix: Array, level: float) -> Source:
+    """Decompose a matrix; what exceeds the level by rounding alone adds no rank."""
+    eigenpairs = symmetric_eigen(matrix)
+    values = eigenpairs.s
+    noise = math.sqrt(len(values)) * 4 * EPSILON * magnitude(values)
+    values[(level < values) & (values <= level + noise)] = level
+    return Source(eigenpairs, level)
+
+
+@stored("PositiveSemidefinite")
+class PositiveSemidefinite(ConeTerm, BuiltIn):
+    """``g(X) = weight * trace(X)``, with ``X`` symmetric and positive semidefinite.
+
+    Its structure is the rank. The prox takes the symmetric part, subtracts
+    ``step_size * weight`` from the eigenvalues, and drops those that do not stay
+    positive.
+
+    Args:
+        weight: A non-negative number. With 0 the term is the constraint alone.
+    """
+
+    def __init__(self, weight: float = 0.0) -> None:
+        super().__init__(validation.scalar("weight", weight))
+
+    def scaled(self, factor: float) -> "PositiveSemidefinite":
+        return PositiveSemidefinite(factor * self.weight)
