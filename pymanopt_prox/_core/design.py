@@ -64,6 +64,14 @@ class Design(abc.ABC, Generic[Point]):
         return None
 
 
+class Stacked(abc.ABC):
+    """A design whose rows are square matrices in memory, if its points are."""
+
+    @abc.abstractmethod
+    def symmetrised(self, factor: Array) -> Design[Array]:
+        """Return the map ``W -> A (W factor' + factor W')``, for a flattened ``W``."""
+
+
 class Selection(Design[Array]):
     """Some columns of a design, without a copy: the other entries are zero."""
 

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from pymanopt_prox._core.design import Design
+from pymanopt_prox._core.design import Design, Stacked
 from pymanopt_prox._core.loss import Loss
 from pymanopt_prox._core.piece import Memory, NewtonSystem
 from pymanopt_prox._core.space import RealArrays
@@ -75,18 +75,23 @@ class Frame(Design[Array]):
 
     def gram_time(self) -> float:
         (size,), parent = self.space.shape, self._parent
-        if parent.gram_time() == math.inf or size * self._q.size > MAX_BASIS:
+        if isinstance(parent, Stacked):
+            n, k = self._u.shape
+            return parent.product_time * (2 + (k + (size / n) ** 2) / BLOCK_SPEEDUP)
+        if size * self._q.size > MAX_BASIS:
             return math.inf
-        return size * (parent.product_time / BLOCK_SPEEDUP + 5 * self._q.size)
+        return parent.gram_time() + size * self._q.size * (5 + self._q.size / 20)
 
     def gram(self, weights: Numbers) -> Array:
-        rows, columns = self.places
-        half = self._q[:, None, rows] * (self._norms * self._q[:, columns])
-        basis = (half + half.swapaxes(0, 1)).reshape(self._q.size, -1)
-        design = self._parent.times(basis)
-        if design.gram_time() < math.inf:
+        (rows, columns), parent = self.places, self._parent
+        left = self._norms * self._q[:, rows]
+        if isinstance(parent, Stacked):
+            basis = left[:, None] * np.eye(self._u.shape[1])[:, columns]
+            design = parent.symmetrised(self._u).times(basis.reshape(-1, rows.size))
             return design.gram(weights)
-        return basis.T @ self._parent.gram(weights) @ basis
+        half = left[:, None] * self._q[:, columns]
+        basis = (half + half.swapaxes(0, 1)).reshape(-1, rows.size)
+        return basis.T @ parent.gram(weights) @ basis
 
 
 def precondition_in_frame(system: NewtonSystem, weight: float, memory: Memory) -> None:
@@ -115,4 +120,4 @@ def precondition_in_frame(system: NewtonSystem, weight: float, memory: Memory) -
     def solve(vector: Tangent) -> Tangent:
         return frame.tangent(flat.precondition(frame.coefficients(vector)))
 
-    system.preconditioner, system.exact = solve, flat.exact
+    system.preconditioner = solve

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from pymanopt_prox._core.design import Design, Selection
+from pymanopt_prox._core.design import Design, Selection, Stacked
 from pymanopt_prox._core.space import RealArrays
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._linalg.types import Array, Numbers, Shape
@@ -87,7 +87,7 @@ class Matrix(Design[Array]):
 
 
 @stored("Dense")
-class Dense(Matrix):
+class Dense(Matrix, Stacked):
     """A contiguous array, in either order."""
 
     _kept: KeptGram | None = None
@@ -126,6 +126,16 @@ class Dense(Matrix):
 
     def times(self, basis: Array | scipy.sparse.sparray) -> Design[Array]:
         return Dense(self.matrix @ basis)
+
+    def symmetrised(self, factor: Array) -> Design[Array]:
+        n, rows = len(factor), self.rows
+        if self.matrix.flags.f_contiguous:
+            stack = self._transpose.reshape(n, n, rows)
+            left = (factor.T @ stack.reshape(n, -1)).reshape(-1, n, rows)
+            return Dense((factor.T @ stack + left.swapaxes(0, 1)).reshape(-1, rows).T)
+        stack = self.matrix.reshape(rows, n, n)
+        both = stack @ factor + stack.swapaxes(1, 2) @ factor
+        return Dense(both.reshape(rows, -1))
 
     def column_squares(self, weights: Numbers) -> Array:
         if isinstance(weights, np.ndarray):

@@ -38,22 +38,18 @@ class SemidefiniteRank(FixedRank):
         side -= u @ (u.T @ side)
         return Tangent(side, (M + M.T) / 2, side)
 
-    def moved(self, point: ManifoldPoint, tangent_vector: TangentVector) -> Factors:
-        """Return the eigenpairs of ``point + tangent_vector``, of either sign."""
-        (u, s, _), (Up, M, _) = point, tangent_vector
-        q, r = np.linalg.qr(np.hstack((u, Up)))
-        inside, outside = r[:, : self._k], r[:, self._k :]
-        a, values, _ = symmetric_eigen(
-            (inside @ (np.diag(s) + M) + 2 * outside) @ inside.T
-        )
-        return Factors(vectors := q @ a, values, vectors.T)
-
-    def nearest(self, point: ManifoldPoint, moved: Factors) -> Factors:
-        """Keep the leading eigenpairs, with a floor that keeps the point's rank."""
-        (_, s, _), u = point, moved.u[:, : self._k]
-        return Factors(u, np.maximum(moved.s[: self._k], EPSILON * s), u.T)
-
     def retraction(
         self, point: ManifoldPoint, tangent_vector: TangentVector
     ) -> Factors:
-        return self.nearest(point, self.moved(point, tangent_vector))
+        """Project ``point + tangent_vector`` on the cone, which keeps at most the rank.
+
+        An eigenvalue that would vanish is left at a relative floor.
+        """
+        (u, s, _), (Up, M, _), k = point, tangent_vector, self._k
+        q, r = np.linalg.qr(np.hstack((u, Up)))
+        inside, outside = r[:, :k], r[:, k:]
+        a, values, _ = symmetric_eigen(
+            (inside @ (np.diag(s) + M) + 2 * outside) @ inside.T
+        )
+        u = q @ a[:, :k]
+        return Factors(u, np.maximum(values[:k], EPSILON * s), u.T)

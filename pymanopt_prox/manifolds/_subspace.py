@@ -65,8 +65,8 @@ class Subspace(RiemannianSubmanifold):
     def _check(self, name: str, array: Array) -> None:
         if np.size(array) != self._size:
             raise ValueError(
-                f"{name} has shape {np.shape(array)}, but the basis of the Subspace has "
-                f"{self._size} rows; it needs one for each entry"
+                f"{name} has shape {np.shape(array)}, but the basis of the Subspace "
+                f"has {self._size} rows; it needs one for each entry"
             )
 
     def inner_product(

@@ -34,20 +34,35 @@ from pymanopt_prox._structures.rank import DenseRank, Rank, Source
 SPECTRAL_TOLERANCE = 1e-13
 
 
-class RankTerm(Term[Point], Narrowing, Staged, Conjugable):
+class Spectral(Staged, Conjugable):
+    """``weight`` times a sum of singular values or eigenvalues."""
+
+    weight: float
+
+    @abc.abstractmethod
+    def _spectral_norm(self, gradient: Array) -> float:
+        """Return the largest of those values of ``-gradient``."""
+
+    def dual_norm(self, gradient: Array) -> float:
+        largest = self._spectral_norm(gradient)
+        if self.weight == 0:
+            return math.inf if largest else 0.0
+        return largest / self.weight
+
+    def conjugate(self, gradient: Array) -> tuple[float, float]:
+        return 1 / max(1.0, self.dual_norm(gradient)), 0.0
+
+
+class RankTerm(Term[Point], Narrowing, Spectral):
     """``weight`` times the nuclear norm, whose prox keeps at most ``max_rank``."""
 
     convex = True
-    weight: float
 
     def __init__(self, weight: float, max_rank: int | None = None) -> None:
         self.weight, self._max_rank = weight, max_rank
 
     @abc.abstractmethod
     def _like(self, weight: float, max_rank: int | None) -> Term[Point]: ...
-
-    @abc.abstractmethod
-    def _spectral_norm(self, gradient: Array) -> float: ...
 
     def check_shape(self, shape: Shape) -> None:
         if len(shape) != 2 or 0 in shape:
@@ -85,15 +100,6 @@ class RankTerm(Term[Point], Narrowing, Staged, Conjugable):
 
     def unpenalised(self) -> Unpenalised:
         return Unpenalised(self.weight == 0)
-
-    def dual_norm(self, gradient: Array) -> float:
-        largest = self._spectral_norm(gradient)
-        if self.weight == 0:
-            return math.inf if largest else 0.0
-        return largest / self.weight
-
-    def conjugate(self, gradient: Array) -> tuple[float, float]:
-        return 1 / max(1.0, self.dual_norm(gradient)), 0.0
 
 
 class DenseRankTerm(RankTerm[Array]):

@@ -14,17 +14,33 @@ from pymanopt_prox._linalg.types import Array, Numbers, Shape
 from pymanopt_prox._structures.rank import Source
 from pymanopt_prox._structures.semidefinite import Semidefinite
 from pymanopt_prox.regularizers._built_in import BuiltIn
-from pymanopt_prox.regularizers._rank_terms import RankTerm
+from pymanopt_prox.regularizers._rank_terms import Spectral
 
 # A point may miss the cone by this share of its trace, for rounding.
 CONE_TOLERANCE = 1e-13
+# The error of an eigenvalue, over the largest one and the root of their number.
+EIGENVALUE_ERROR = 4 * EPSILON
 
 
-class ConeTerm(RankTerm[Array]):
-    """The nuclear norm on the cone, where it is the trace."""
+@stored("PositiveSemidefinite")
+class PositiveSemidefinite(BuiltIn, Spectral):
+    """``g(X) = weight * trace(X)``, with ``X`` symmetric and positive semidefinite.
 
-    def _like(self, weight: float, max_rank: int | None) -> "ConeTerm":
-        return ConeTerm(weight, max_rank)
+    Its structure is the rank. The prox takes the symmetric part, subtracts
+    ``step_size * weight`` from the eigenvalues, and drops those that do not stay
+    positive.
+
+    Args:
+        weight: A non-negative number. With 0 the term is the constraint alone.
+    """
+
+    convex = True
+
+    def __init__(self, weight: float = 0.0) -> None:
+        self.weight = validation.scalar("weight", weight)
+
+    def scaled(self, factor: float) -> "PositiveSemidefinite":
+        return PositiveSemidefinite(factor * self.weight)
 
     def _spectral_norm(self, gradient: Array) -> float:
         """Only the negative eigenvalues pull into the cone."""
@@ -54,11 +70,19 @@ class ConeTerm(RankTerm[Array]):
     def forward_backward(
         self, point: Array, gradient: Array, steps: Numbers
     ) -> tuple[Array, Piece]:
-        source = _source(point - steps * gradient, self.weight * float(steps))
-        return self._threshold(Semidefinite, source)
+        piece = self._piece(point - steps * gradient, self.weight * float(steps))
+        return piece.embed(piece.factors), piece
 
     def piece_at(self, point: Array) -> Piece:
-        return self._threshold(Semidefinite, _source(point, 0.0))[1]
+        return self._piece(point, 0.0)
+
+    def _piece(self, matrix: Array, level: float) -> Semidefinite:
+        """Threshold a matrix; what passes the level by rounding adds no rank."""
+        eigenpairs = symmetric_eigen(matrix)
+        values = eigenpairs.s
+        noise = EIGENVALUE_ERROR * math.sqrt(values.size) * magnitude(values)
+        kept = eigenpairs.leading(int(np.count_nonzero(values > level + noise)), level)
+        return Semidefinite(self.weight, kept, Source(eigenpairs, level))
 
     def unpenalised(self) -> Unpenalised:
         if self.weight == 0:
@@ -67,31 +91,3 @@ class ConeTerm(RankTerm[Array]):
                 "multiple of the gradient need be dual feasible; use a positive weight"
             )
         return Unpenalised()
-
-
-def _source(matrix: Array, level: float) -> Source:
-    """Decompose a matrix; what exceeds the level by rounding alone adds no rank."""
-    eigenpairs = symmetric_eigen(matrix)
-    values = eigenpairs.s
-    noise = math.sqrt(len(values)) * 4 * EPSILON * magnitude(values)
-    values[(level < values) & (values <= level + noise)] = level
-    return Source(eigenpairs, level)
-
-
-@stored("PositiveSemidefinite")
-class PositiveSemidefinite(ConeTerm, BuiltIn):
-    """``g(X) = weight * trace(X)``, with ``X`` symmetric and positive semidefinite.
-
-    Its structure is the rank. The prox takes the symmetric part, subtracts
-    ``step_size * weight`` from the eigenvalues, and drops those that do not stay
-    positive.
-
-    Args:
-        weight: A non-negative number. With 0 the term is the constraint alone.
-    """
-
-    def __init__(self, weight: float = 0.0) -> None:
-        super().__init__(validation.scalar("weight", weight))
-
-    def scaled(self, factor: float) -> "PositiveSemidefinite":
-        return PositiveSemidefinite(factor * self.weight)
