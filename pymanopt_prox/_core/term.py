@@ -132,7 +132,13 @@ class Thresholded(Scalable):
 
 
 class Staged(Thresholded):
-    """It pays to come down to the weight from larger ones."""
+    """It pays to come down to the weight from larger ones.
+
+    Attributes:
+        stage_iterations: The most iterations that one larger weight gets.
+    """
+
+    stage_iterations = 20
 
 
 class Unpenalised(NamedTuple):

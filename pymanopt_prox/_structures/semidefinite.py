@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymanopt_prox._core.loss import Evaluation
-from pymanopt_prox._core.piece import Memory, NewtonSystem
+from pymanopt_prox._core.piece import Memory, Multiplier, NewtonSystem
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._lazy import lazy
 from pymanopt_prox._linalg.decompositions import symmetric_eigen
@@ -40,10 +40,15 @@ class Semidefinite(DenseRank):
     def rough_hessian(self, coordinates: Factors, smooth: Evaluation) -> None:
         return None
 
+    def damping(
+        self, coordinates: Factors, diagonal: Numbers, slope: float
+    ) -> Multiplier:
+        return diagonal
+
     def precondition(
         self, system: NewtonSystem, diagonal: Numbers, memory: Memory
     ) -> None:
-        precondition_in_frame(system, self._weight, memory)
+        precondition_in_frame(system, self._weight, diagonal, memory)
 
     def clip(self, coordinates: Factors, trial: Factors) -> Factors:
         """The retraction has stopped at zero whatever eigenvalue would pass it."""

@@ -17,7 +17,6 @@ from pymanopt_prox._core.space import RealArrays
 from pymanopt_prox._linalg.decompositions import symmetric_eigen
 from pymanopt_prox._linalg.types import Array, Numbers
 from pymanopt_prox._structures.preconditioner import precondition_flat
-from pymanopt_prox._structures.rank_preconditioner import Damping
 from pymanopt_prox.manifolds._fixed_rank import Tangent
 
 # No basis of the tangent space with more entries is formed: 400 MB.
@@ -94,7 +93,9 @@ class Frame(Design[Array]):
         return basis.T @ parent.gram(weights) @ basis
 
 
-def precondition_in_frame(system: NewtonSystem, weight: float, memory: Memory) -> None:
+def precondition_in_frame(
+    system: NewtonSystem, weight: float, damping: Numbers, memory: Memory
+) -> None:
     """Give the system the preconditioner of its flat form."""
     (u, s, _), smooth = system.coordinates, system.smooth
     loss, k = smooth.loss, len(s)
@@ -104,11 +105,9 @@ def precondition_in_frame(system: NewtonSystem, weight: float, memory: Memory) -
     rows, columns = frame.places
     # Where z is negative the rank will grow, and its size keeps the step moderate.
     bending = np.abs(np.pad(normal + weight, (k, 0)))[rows] / s[columns]
-    if isinstance(damping := system.damping, Damping):
-        bending += np.where(rows < k, damping.core, damping.sides[columns])
+    bending += damping
 
-    squares = np.broadcast_to(loss.scales**2, loss.space.shape)
-    squares = frame.diagonal(squares)
+    squares = frame.diagonal(np.broadcast_to(loss.scales**2, loss.space.shape))
     local = Loss(frame, loss.outer, np.sqrt(squares), loss.offset)
     gradient = frame.coefficients(system.gradient)
     flat = NewtonSystem(None, smooth.under(local, 0 * gradient), gradient, np.asarray)

@@ -133,8 +133,8 @@ class Dense(Matrix, Stacked):
             stack = self._transpose.reshape(n, n, rows)
             left = (factor.T @ stack.reshape(n, -1)).reshape(-1, n, rows)
             return Dense((factor.T @ stack + left.swapaxes(0, 1)).reshape(-1, rows).T)
-        stack = self.matrix.reshape(rows, n, n)
-        both = stack @ factor + stack.swapaxes(1, 2) @ factor
+        both = (self.matrix.reshape(-1, n) @ factor).reshape(rows, n, -1)
+        both += (factor.T @ self.matrix.reshape(rows, n, n)).swapaxes(1, 2)
         return Dense(both.reshape(rows, -1))
 
     def column_squares(self, weights: Numbers) -> Array:

@@ -11,9 +11,11 @@ from pymanopt_prox._core.term import Staged
 
 # The weights fall geometrically from the largest useful one, by at most this ratio.
 MAX_RATIO = 5
-# The tolerance and the most iterations of a stage. One with a larger weight only has
-# to find the structure roughly; the solution for a smoother loss is extrapolated.
-WEIGHT_STAGE, LOSS_STAGE = (0.2, 20), (1e-6, 50)
+# A stage with a larger weight only has to find the structure roughly.
+WEIGHT_TOLERANCE = 0.2
+# The tolerance and the most iterations for a smoother loss, whose solution is
+# extrapolated.
+LOSS_STAGE = 1e-6, 50
 # A weight further below the largest one is as good as zero.
 MAX_FACTOR = 1e12
 
@@ -31,7 +33,7 @@ class Continuation:
         loss, term = true.loss, true.term
         self._start = start
         self._stages = [true]  # those to come; last first
-        self._spent = 0
+        self._spent, self._weight_stage = 0, (WEIGHT_TOLERANCE, 0)
         self._solved: list[Iterate] = []
         if enabled and isinstance(loss.outer, Smoothable) and loss.space.has_units:
             for outer in loss.outer.smoother(start.smooth):
@@ -39,6 +41,7 @@ class Continuation:
                 self._stages.append(replace(true, loss=smoother, true_loss=loss))
         if enabled and isinstance(term, Staged):
             first = self._stages[-1]
+            self._weight_stage = WEIGHT_TOLERANCE, term.stage_iterations
             for factor in _factors(term.dual_norm(start.smooth.gradient)):
                 self._stages.append(
                     replace(first, term=term.scaled(factor), factor=factor)
@@ -55,7 +58,7 @@ class Continuation:
             return current
         self._spent += 1
         same_loss = self._stages[-1].loss is self._stages[-2].loss
-        tolerance, limit = WEIGHT_STAGE if same_loss else LOSS_STAGE
+        tolerance, limit = self._weight_stage if same_loss else LOSS_STAGE
         if not residual <= tolerance and self._spent < limit:
             return current
         self._stages.pop()

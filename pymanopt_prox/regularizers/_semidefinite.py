@@ -35,6 +35,8 @@ class PositiveSemidefinite(BuiltIn, Spectral):
     """
 
     convex = True
+    # One prox admits every eigenvalue that a stage adds.
+    stage_iterations = 1
 
     def __init__(self, weight: float = 0.0) -> None:
         self.weight = validation.scalar("weight", weight)
