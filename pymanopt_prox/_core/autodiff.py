@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ def linearised(function: Traceable, argument: Any) -> tuple[Any, Traceable]:
 
 def partial_gradients(function: Traceable, *arrays: Array) -> list[Array]:
     """Return the gradient in each argument, real or complex, by autograd."""
-    return [np.conj(partial) for partial in _partials(function, arrays)]
+    return [np.conj(part) for part in _partials(function, arrays)]
 
 
 def hessian_at(function: Traceable, *arrays: Array) -> Callable[..., list[Array]]:
@@ -89,17 +90,13 @@ def automatic_gradient(function: Traceable) -> Callable[[Array], Array]:
 
 
 def automatic_hessian(
-    function: Traceable, gradient: Callable[[Array], Array] | None
-) -> Callable[[Array, Array], Array]:
-    """Return Hessian products, from ``gradient`` if there is one."""
-
-    def hessian(point: Array, vector: Array) -> Array:
-        if gradient is not None:
-            return difference(lambda step: gradient(point + step), point, vector)
-        slope = automatic_gradient(function)
-        return automatic_gradient(lambda x: (slope(x) * vector).sum())(point)
-
-    return hessian
+    function: Traceable, gradient: Callable[[Array], Array] | None, point: Array
+) -> Callable[[Array], Array]:
+    """Return the Hessian product at a point, from ``gradient`` if there is one."""
+    if gradient is not None:
+        return partial(difference, lambda step: gradient(point + step), point)
+    traced = cache(lambda: linearised(automatic_gradient(function), point)[1])
+    return lambda vector: traced()(vector)
 
 
 def difference(

@@ -5,7 +5,7 @@ import math
 from typing import Generic
 
 import numpy as np
-from scipy.sparse import sparray
+from scipy.sparse import csc_array, sparray
 
 from pymanopt_prox._core.space import Point, RealArrays, Space
 from pymanopt_prox._linalg.types import Array, Numbers
@@ -91,6 +91,11 @@ class Selection(Design[Array]):
 
     def columns(self, indices: Array) -> Design[Array]:
         return self._parent.columns(self._indices[indices])
+
+    def times(self, basis: Array | sparray) -> Design[Array]:
+        count, size = self._indices.size, math.prod(self._parent.space.shape)
+        entries = np.ones(count), self._indices, np.arange(count + 1)
+        return self._parent.times(csc_array(entries, (size, count)) @ basis)
 
     def entries_read(self) -> Array | None:
         return self._indices if isinstance(self._parent, Identity) else None

@@ -1,6 +1,7 @@
 """Pieces that are given by a manifold and a formula, as a user's are."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
@@ -44,19 +45,21 @@ class FormulaPiece(Piece):
         value, gradient, _ = self._formula
         return (gradient or automatic_gradient(value))(coordinates)
 
-    def curvature(self, coordinates: Array, vector: Array) -> Array:
-        """Return its Euclidean Hessian product."""
+    def curvature(self, coordinates: Array) -> Operator:
+        """Return the product with its Euclidean Hessian."""
         value, gradient, hessian = self._formula
-        return (hessian or automatic_hessian(value, gradient))(coordinates, vector)
+        if hessian is None:
+            return automatic_hessian(value, gradient, coordinates)
+        return partial(hessian, coordinates)
 
     def derivatives(
         self, coordinates: Array, smooth: Evaluation[Array]
     ) -> tuple[Array, Operator]:
-        manifold = self.manifold
+        manifold, curvature = self.manifold, self.curvature(coordinates)
         euclidean = smooth.gradient + self.slope(coordinates)
 
         def hessian(vector: Array) -> Array:
-            product = smooth.hessian(vector) + self.curvature(coordinates, vector)
+            product = smooth.hessian(vector) + curvature(vector)
             return manifold.euclidean_to_riemannian_hessian(
                 coordinates, euclidean, product, vector
             )

@@ -10,6 +10,7 @@ from pymanopt_prox._core.piece import (
     Approximated,
     Kinked,
     Memory,
+    Multiplier,
     NewtonSystem,
     Piece,
     Preconditioned,
@@ -131,7 +132,9 @@ class Rank(Piece, Kinked, Preconditioned, Approximated):
         slope = self.manifold.norm(system.coordinates, system.gradient) / scales
         return slope, slope
 
-    def damping(self, coordinates: Factors, diagonal: Numbers, slope: float) -> Damping:
+    def damping(
+        self, coordinates: Factors, diagonal: Numbers, slope: float
+    ) -> Multiplier:
         _, s, _ = coordinates
         return Damping(s, diagonal, RELATIVE_DAMPING * (slope / len(s) ** 0.5))
 

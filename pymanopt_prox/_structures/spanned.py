@@ -48,12 +48,12 @@ class Spanned(FlatPiece, Differentiable):
     def _bending(self) -> float | None:
         """The mean curvature of the formula by one probe; ``None`` if it is linear."""
         probe = np.cos(np.arange(1.0, self.dim + 1) ** 2)
-        product = self._curved(self._point, probe)
+        product = self._curvature(self._point)(probe)
         return inner(probe, product) / inner(probe, probe) if product.any() else None
 
-    def _curved(self, point: Array, vector: Array) -> Array:
-        change = self._span.combine(vector, point.shape)
-        return self._span.pull(np.asarray(self._own.curvature(point, change)))
+    def _curvature(self, point: Array) -> Operator:
+        span, product = self._span, self._own.curvature(point)
+        return lambda v: span.pull(np.asarray(product(span.combine(v, point.shape))))
 
     def shown(self) -> Structure:
         return self._own.shown()
@@ -80,7 +80,8 @@ class Spanned(FlatPiece, Differentiable):
         gradient = smooth.gradient + self._span.pull(np.asarray(self._own.slope(point)))
         if not self.dim or self._bending is None:
             return gradient, smooth.hessian
-        return gradient, lambda v: smooth.hessian(v) + self._curved(point, v)
+        curvature = self._curvature(point)
+        return gradient, lambda vector: smooth.hessian(vector) + curvature(vector)
 
     def precondition(
         self, system: NewtonSystem, diagonal: Numbers, memory: Memory
