@@ -10,7 +10,7 @@ import pytest
 import pymanopt_prox
 from pymanopt_prox.optimizers import Result, State, Status
 
-LINEAR = "*, reduction='sum', sample_weight=None, intercept=False"
+LINEAR = "*, reduction='sum', sample_weight=None, intercept=False, offset=None"
 LIMITS = "max_cost_evaluations=inf, verbosity=2, log_verbosity=0"
 PLOT = "names=None, ax=None"
 # None stands for a class that users receive and never construct.
@@ -25,6 +25,7 @@ EXPORTS = {
         "LinearModel": f"A, loss, {LINEAR}",
         "Logistic": f"A, y, {LINEAR}",
         "MatrixCompletion": "observed",
+        "Multinomial": f"A, y, {LINEAR}",
         "Poisson": f"A, y, {LINEAR}",
     },
     "manifolds": {

@@ -68,7 +68,7 @@ class Loss(Generic[Point]):
 
     def plain(self) -> "Loss[Point]":
         """Return the loss without what a user's subclass has added to it."""
-        return Loss(self.design, self.outer, self.scales)
+        return Loss(self.design, self.outer, self.scales, self.offset)
 
     def with_outer(self, outer: "Outer") -> "Loss[Point]":
         return Loss(self.design, outer, self.scales, self.offset)

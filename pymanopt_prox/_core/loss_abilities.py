@@ -14,7 +14,10 @@ class Dual(abc.ABC):
 
     @abc.abstractmethod
     def dual_value(self, smooth: Evaluation, shrink: float) -> float:
-        """Return ``-h*(shrink * grad h)``, for a ``shrink`` in [0, 1]."""
+        """Return ``<u, offset> - h*(u)``, where ``u`` is ``grad h`` times ``shrink``.
+
+        ``shrink`` is in [0, 1].
+        """
 
 
 class Receding(abc.ABC):

@@ -1,7 +1,8 @@
 """The format of pickles: a name, a version and named values for each object.
 
 No pickle names a private module, so that code may move. A name and its fields stay
-for good, and a change to them needs a new ``VERSION`` and a step in ``restore``.
+for good. A new field needs a default, and any other change a new ``VERSION`` and a
+step in ``restore``.
 """
 
 import copyreg

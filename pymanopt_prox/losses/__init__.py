@@ -2,6 +2,7 @@
 
 from pymanopt_prox.losses._completion import MatrixCompletion
 from pymanopt_prox.losses._linear import Huber, LeastSquares, Logistic, Poisson
+from pymanopt_prox.losses._multinomial import Multinomial
 from pymanopt_prox.losses._own_fit import LinearModel
 
 __all__ = [
@@ -10,5 +11,6 @@ __all__ = [
     "LinearModel",
     "Logistic",
     "MatrixCompletion",
+    "Multinomial",
     "Poisson",
 ]

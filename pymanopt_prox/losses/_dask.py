@@ -90,7 +90,7 @@ class Distributed(Matrix, Fusing):
     ) -> list[Delayed]:
         return self._blocks.map((self._chosen, self._means), task, *own, **shared)
 
-    def _total(
+    def sum_over_rows(
         self, task: Callable[..., Array], *by_rows: Numbers | None, **shared: object
     ) -> Array:
         own = map(self._blocks.split, by_rows)
@@ -100,7 +100,7 @@ class Distributed(Matrix, Fusing):
         return np.concatenate(dask.compute(*self._map(Matrix.multiply, block=block)))
 
     def multiply_transposed(self, block: Array) -> Array:
-        return self._total(Matrix.multiply_transposed, block)
+        return self.sum_over_rows(Matrix.multiply_transposed, block)
 
     def columns(self, indices: Array) -> Design[Array]:
         return self.gather(indices)
@@ -116,7 +116,7 @@ class Distributed(Matrix, Fusing):
         return Distributed(self.matrix, self.shape, self._chosen, means)
 
     def column_squares(self, weights: Numbers) -> Array:
-        return self._total(tasks.column_squares, weights)
+        return self.sum_over_rows(tasks.column_squares, weights)
 
     def largest_entry(self) -> float:
         return float(np.max(dask.compute(*self._map(Matrix.largest_entry))))
@@ -130,7 +130,7 @@ class Distributed(Matrix, Fusing):
     def moments(self, weights: Numbers, coupling: Array | None) -> tuple[Array, Array]:
         """Return the Gram matrix and ``A' coupling``, which is empty without one."""
         lower = np.tri(self.size, dtype=bool)
-        packed = self._total(tasks.moments, weights, coupling)
+        packed = self.sum_over_rows(tasks.moments, weights, coupling)
         triangle, column = np.split(packed, [np.count_nonzero(lower)])
         gram = np.empty(lower.shape)
         gram[lower] = gram.T[lower] = triangle
@@ -138,7 +138,7 @@ class Distributed(Matrix, Fusing):
 
     def curve(self, weights: Numbers, coupling: Array | None, vector: Array) -> Array:
         """Return ``A' (diag(weights) - coupling coupling') A vector``."""
-        packed = self._total(tasks.curve, weights, coupling, vector=vector)
+        packed = self.sum_over_rows(tasks.curve, weights, coupling, vector=vector)
         product, column = np.split(packed, [self.size])
         return product - column * (column @ vector) if column.size else product
 

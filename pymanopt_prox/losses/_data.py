@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from pymanopt_prox._core import containers, validation
-from pymanopt_prox._linalg.types import Numbers
+from pymanopt_prox._linalg.types import Numbers, Shape
 from pymanopt_prox.losses._designs import Matrix, Operator
 from pymanopt_prox.losses._foreign_operator import ForeignOperator
 from pymanopt_prox.losses._in_memory import check_form, flattened, in_memory
@@ -62,17 +62,56 @@ def targets(name: str, value: object, rows: int, *, tasks: bool = False) -> np.n
     return array.copy()
 
 
+def offsets(value: object, shape: Shape) -> np.ndarray:
+    """Return a new array with the offset of each prediction."""
+    array = validation.real_array("offset", value)
+    if array.shape in ((shape[0],), (shape[0], 1)):
+        array = array.reshape(-1, *[1] * (len(shape) - 1))
+    elif array.shape not in ((), shape):
+        raise ValueError(
+            f"offset has shape {array.shape}, but the predictions have shape {shape}"
+        )
+    if (largest := float(np.abs(array).max())) > 1:  # A tiny one does no harm.
+        validation.check_scale("offset", largest)
+    return np.broadcast_to(array, shape).copy()
+
+
+def _coded(y: object, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    labels, codes = validation.labels("y", y)
+    codes = _one_for_each_row("y", codes, rows, tasks=False)
+    if labels.dtype.kind in "fc":
+        validation.real_array("y", labels)
+    return labels, codes
+
+
+def classes(y: object, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the labels that occur, in order, and each row's index among them."""
+    labels, codes = _coded(y, rows)
+    used, codes = np.unique(codes, return_inverse=True)
+    labels = labels[used]
+    if len(labels) < 2:
+        raise ValueError(f"y must hold two classes or more, got one: {labels.tolist()}")
+    # Measurements given by mistake would make a class of every row.
+    if (
+        labels.dtype.kind == "f"
+        and (labels % 1).any()
+        and len(labels) > max(2, rows / 2)
+    ):
+        raise ValueError(
+            f"y must hold classes, but looks continuous: {len(labels)} values in "
+            f"{rows} rows"
+        )
+    return labels, codes
+
+
 def signs(y: object, rows: int) -> np.ndarray:
     """Map two labels of any kind to -1 and +1: the larger, or the later, to +1."""
-    classes, codes = validation.labels("y", y)
-    codes = _one_for_each_row("y", codes, rows, tasks=False)
-    if classes.dtype.kind in "fc":
-        validation.real_array("y", classes)
+    labels, codes = _coded(y, rows)
     # An ordered pair of categories tells the sign even if only one of them occurs.
-    used = np.arange(2) if len(classes) == 2 else np.unique(codes)
+    used = np.arange(2) if len(labels) == 2 else np.unique(codes)
     if len(used) == 2:
         return np.where(codes == used[1], 1.0, -1.0)
-    found = classes[used[:5]].tolist()
+    found = labels[used[:5]].tolist()
     if found in ([-1], [0], [1]):
         return np.full(rows, 1.0 if found == [1] else -1.0)
     raise ValueError(

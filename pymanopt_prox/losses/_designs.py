@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.sparse
@@ -80,6 +80,12 @@ class Matrix(Design[Array]):
     @abc.abstractmethod
     def column_squares(self, weights: Numbers) -> Array:
         """Return ``sum_i weights_i A_ij^2``; NaN or infinite for bad entries."""
+
+    def sum_over_rows(
+        self, task: Callable[..., Array], *by_rows: Numbers | None, **shared: object
+    ) -> Array:
+        """Add up ``task(block, *by_rows, **shared)`` over the blocks of rows."""
+        return task(self, *by_rows, **shared)
 
     def largest_entry(self) -> float:
         """Return ``max |A_ij|``, or an estimate."""

@@ -9,7 +9,7 @@ from pymanopt_prox._core.design import Design
 from pymanopt_prox._core.loss import Evaluation, Outer
 from pymanopt_prox._core.loss_abilities import Dual
 from pymanopt_prox._lazy import lazy
-from pymanopt_prox._linalg.norms import EPSILON, norm, total
+from pymanopt_prox._linalg.norms import EPSILON, inner, norm, total
 from pymanopt_prox._linalg.types import Array, Numbers
 
 # The search for an intercept halves its bracket at worst, and floats have few digits.
@@ -119,7 +119,9 @@ class ConvexFit(Fit, Dual):
         """Return the Fenchel conjugates ``l*(slopes_i)``, within their domain."""
 
     def dual_value(self, smooth: Evaluation, shrink: float) -> float:
-        return -self.total(self.conjugates(shrink * slopes_of(smooth).slopes))
+        at, offset = slopes_of(smooth), smooth.loss.offset
+        shift = 0.0 if offset is None else shrink * inner(at.gradient, offset)
+        return shift - self.total(self.conjugates(shrink * at.slopes))
 
 
 class FitDerivatives:

@@ -1,5 +1,7 @@
 """Ready-made losses of linear models."""
 
+from typing import TypeVar
+
 import numpy as np
 from numpy.typing import ArrayLike
 from pymanopt.manifolds import Euclidean
@@ -9,7 +11,7 @@ from pymanopt_prox._core.design import Design
 from pymanopt_prox._core.loss import Loss
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._lazy import lazy
-from pymanopt_prox._linalg.types import Array, Numbers
+from pymanopt_prox._linalg.types import Array, Numbers, Shape
 from pymanopt_prox.losses import _data
 from pymanopt_prox.losses._compression import compress
 from pymanopt_prox.losses._designs import Matrix, MultiTask
@@ -19,16 +21,20 @@ from pymanopt_prox.losses._fits import HuberFit, LogisticFit, PoissonFit, Square
 # What centring leaves of a constant column, in its square: rounding, not a direction.
 CENTRING_ERROR = 1e-26
 
+Kind = TypeVar("Kind", bound="Regression")
+
 
 class Regression(Loss[Array]):
-    """``f(x) = sum_i w_i l(<A_i, x> + c, target_i)``; see :class:`LeastSquares`."""
+    """``f(x) = sum_i w_i l(<A_i, x> + offset_i + c, target_i)``."""
 
     outer: Fit
     # What was subtracted from the data, and goes back into the intercept.
     _column_means: Array | None = None
     _target_means: Numbers = 0.0
+    # The design of a point with several columns.
+    _for_columns = MultiTask
 
-    def __init__(self, data: Matrix, fit: Fit) -> None:
+    def __init__(self, data: Matrix, fit: Fit, offset: Array | None = None) -> None:
         with np.errstate(all="ignore"):
             squares = _data.checked_squares(data, data.column_squares(fit.weights))
         if fit.intercept:
@@ -39,31 +45,45 @@ class Regression(Loss[Array]):
             squares = np.where(squares > 0, squares, used.min() if used.size else 1.0)
         scales = np.sqrt(fit.typical_curvature * squares)
         if fit.targets.ndim == 1:
-            super().__init__(data, fit, scales.reshape(data.space.shape))
+            super().__init__(data, fit, scales.reshape(data.space.shape), offset)
             return
         tasks = fit.targets.shape[1]
         if isinstance(fit.weights, np.ndarray):
             fit.weights = fit.weights[:, None]
         scales = np.repeat(scales[:, None], tasks, axis=1)
-        super().__init__(MultiTask(data, tasks), fit, scales)
+        super().__init__(self._for_columns(data, tasks), fit, scales, offset)
 
     @classmethod
     def _restored(
-        cls,
+        cls: type[Kind],
         design: Design[Array],
         outer: Fit,
         scales: Array,
         column_means: Array | None,
         target_means: Numbers,
-    ) -> "Regression":
+        offset: Array | None = None,
+    ) -> Kind:
         loss = object.__new__(cls)
-        Loss.__init__(loss, design, outer, scales)
+        Loss.__init__(loss, design, outer, scales, offset)
         loss._column_means, loss._target_means = column_means, target_means
         return loss
 
     @lazy
     def manifold(self) -> Euclidean:
         return Euclidean(*self.design.space.shape)
+
+    def _read_offset(
+        self, offset: object, shape: Shape, weights: Numbers, intercept: bool
+    ) -> Array | None:
+        """Return a copy of the offset, less the mean that an intercept absorbs."""
+        if offset is None:
+            return None
+        array = _data.offsets(offset, shape)
+        if intercept:
+            shares = np.broadcast_to(weights, shape[0])
+            self._target_means = -np.average(array, axis=0, weights=shares)
+            array += self._target_means
+        return array
 
     def _centre(
         self, data: Matrix, squares: Array, weights: Numbers
@@ -93,7 +113,10 @@ class Regression(Loss[Array]):
         point, fit = self.design.space.validate("point", point), self.outer
         intercept = self._target_means
         if fit.intercept:
-            intercept = intercept + fit.best_intercept(self.design.apply(point))
+            product = self.design.apply(point)
+            if self.offset is not None:
+                product = product + self.offset
+            intercept = intercept + fit.best_intercept(product)
         if self._column_means is not None:
             tasks = fit.targets.shape[1:]
             intercept = intercept - self._column_means @ point.reshape(-1, *tasks)
@@ -115,6 +138,9 @@ class LeastSquares(Regression):
         sample_weight: Non-negative factors on the rows' losses.
         intercept: Whether to add an unpenalised constant to the predictions. It
             is minimised out, and :meth:`intercept_at` returns it.
+        offset: A known part of the predictions, which become ``A x + offset``. It
+            has their shape, or is a number, or with several tasks a vector that
+            serves them all.
     """
 
     def __init__(
@@ -125,9 +151,12 @@ class LeastSquares(Regression):
         reduction: str = "sum",
         sample_weight: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
         data = _data.data_matrix(A)
         b = _data.targets("b", b, data.rows, tasks=len(data.space.shape) == 1)
+        if offset is not None:
+            b -= _data.offsets(offset, b.shape)
         weights = _data.row_weights(sample_weight, reduction, data.rows)
         if intercept:
             spread = np.broadcast_to(weights, data.rows)
@@ -156,13 +185,15 @@ class Logistic(Regression):
         reduction: str = "sum",
         sample_weight: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
         data = _data.data_matrix(A)
         weights = _data.row_weights(sample_weight, reduction, data.rows)
         fit = LogisticFit(_data.signs(y, data.rows), weights, intercept)
         if intercept and not fit.mean(fit.targets > 0) * fit.mean(fit.targets < 0):
             raise ValueError("y has one class, so the best intercept is infinite")
-        super().__init__(data, fit)
+        offset = self._read_offset(offset, (data.rows,), weights, intercept)
+        super().__init__(data, fit, offset)
 
 
 @stored("Huber", "_restored")
@@ -183,10 +214,14 @@ class Huber(Regression):
         reduction: str = "sum",
         sample_weight: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
         data = _data.data_matrix(A)
+        b = _data.targets("b", b, data.rows)
+        if offset is not None:
+            b -= _data.offsets(offset, b.shape)
         fit = HuberFit(
-            _data.targets("b", b, data.rows),
+            b,
             _data.row_weights(sample_weight, reduction, data.rows),
             intercept,
             validation.scalar("delta", delta, positive=True),
@@ -198,7 +233,8 @@ class Huber(Regression):
 class Poisson(Regression):
     """``f(x) = sum_i exp(z_i) - y_i z_i`` with ``z = A x``, for counts ``y``.
 
-    The other arguments are those of :class:`LeastSquares`.
+    With exposures ``t``, pass ``offset=log(t)``. The other arguments are those of
+    :class:`LeastSquares`.
     """
 
     def __init__(
@@ -209,6 +245,7 @@ class Poisson(Regression):
         reduction: str = "sum",
         sample_weight: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
         data = _data.data_matrix(A)
         counts = _data.targets("y", y, data.rows)
@@ -217,4 +254,5 @@ class Poisson(Regression):
         fit = PoissonFit(counts, weights, intercept)
         if intercept and not fit.total(counts):
             raise ValueError("y is all zero, so the best intercept is infinite")
-        super().__init__(data, fit)
+        offset = self._read_offset(offset, (data.rows,), weights, intercept)
+        super().__init__(data, fit, offset)

@@ -45,10 +45,13 @@ class LinearModel(Regression):
         reduction: str = "sum",
         sample_weight: ArrayLike | None = None,
         intercept: bool = False,
+        offset: ArrayLike | None = None,
     ) -> None:
         data = _data.data_matrix(A)
         weights = _data.row_weights(sample_weight, reduction, data.rows)
-        super().__init__(data, OwnFit(loss, np.zeros(data.rows), weights, intercept))
+        offset = self._read_offset(offset, (data.rows,), weights, intercept)
+        first = np.zeros(data.rows) if offset is None else offset
+        super().__init__(data, OwnFit(loss, first, weights, intercept), offset)
 
 
 @stored("OwnFit")
