@@ -136,7 +136,9 @@ def test_collinear_data_take_few_steps_and_products(name, intercept):
     }[name]
     result = solve(Multinomial(data, y, intercept=intercept), term)
     assert result.converged and result.iterations < 40
-    assert result.counts.hessian_products < 4 * result.iterations
+    # Groups get a factor only once their diagonal has taken many products.
+    each = 10 if name == "rows" else 4
+    assert result.counts.hessian_products < each * result.iterations
 
 
 def test_ridge_agrees_with_scikit_learn():

@@ -9,7 +9,7 @@ from pymanopt_prox._core.loss_abilities import Receding
 from pymanopt_prox._core.objective import Iterate
 from pymanopt_prox._linalg.conjugate_gradients import conjugate_gradients
 from pymanopt_prox._linalg.line_search import armijo_search
-from pymanopt_prox._linalg.norms import inner, magnitude
+from pymanopt_prox._linalg.norms import EPSILON, inner, magnitude, norm
 from pymanopt_prox._linalg.types import Array
 
 # The term is asked about a point this many times farther out.
@@ -26,6 +26,9 @@ MAX_PRODUCTS = 200
 ACCURACY = 1e-12
 # Newton steps that change no prediction by this much have found a minimiser.
 SETTLED = 0.01
+# A residual within this many roundings of the gradient's terms is noise. Solving for it
+# would send the step far along any direction that leaves f as it is.
+NOISE = 10 * EPSILON
 
 
 def separable(iterate: Iterate[Array], outer: Receding, step_size: float) -> bool:
@@ -70,8 +73,10 @@ def _candidates(
 def _endless_direction(loss: Loss[Array], outer: Receding) -> Array | None:
     """Follow Newton's method from zero until it settles, or shows where it is going."""
     origin = current = loss.at(loss.space.origin())
+    terms = loss.outer.gradient_terms
     for _ in range(MAX_STEPS):
-        step = _newton_step(current)
+        noise = NOISE * min(magnitude(terms(origin)), magnitude(terms(current)))
+        step = _newton_step(current, noise)
 
         def trial(
             length: float, start: Evaluation = current, step: Array = step
@@ -92,9 +97,11 @@ def _endless_direction(loss: Loss[Array], outer: Receding) -> Array | None:
     return None
 
 
-def _newton_step(at: Evaluation) -> Array:
+def _newton_step(at: Evaluation, noise: float) -> Array:
     inverse = 1 / np.asarray(at.loss.scales) ** 2
     products = min(10 * inverse.size + 10, MAX_PRODUCTS)
+    slope = norm(at.gradient, inverse**0.5)
+    forcing = max(ACCURACY, noise / slope) if slope > noise else 1.0
     return conjugate_gradients(
-        inner, at.hessian, inverse.__mul__, at.gradient, ACCURACY, products, flat=0.0
+        inner, at.hessian, inverse.__mul__, at.gradient, forcing, products, flat=0.0
     )
