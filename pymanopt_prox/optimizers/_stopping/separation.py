@@ -7,10 +7,12 @@ import numpy as np
 from pymanopt_prox._core.loss import Evaluation, Loss
 from pymanopt_prox._core.loss_abilities import Receding
 from pymanopt_prox._core.objective import Iterate
+from pymanopt_prox._linalg.cholesky import Cholesky
 from pymanopt_prox._linalg.conjugate_gradients import conjugate_gradients
 from pymanopt_prox._linalg.line_search import armijo_search
 from pymanopt_prox._linalg.norms import EPSILON, inner, magnitude, norm
-from pymanopt_prox._linalg.types import Array
+from pymanopt_prox._linalg.types import Array, Numbers
+from pymanopt_prox._structures.preconditioner import FLOOR
 
 # The term is asked about a point this many times farther out.
 FAR = 1e6
@@ -22,6 +24,9 @@ BEYOND_BOUNDS = 1e100
 # rows that it does not concern settle to rounding error within this many.
 MAX_STEPS = 60
 MAX_PRODUCTS = 200
+# Where those fall short, a Hessian of up to this order is factored, and the step is
+# corrected so many times.
+MAX_FACTORED, CORRECTIONS = 1000, 3
 # The relative accuracy of those steps, and of the values that judge them.
 ACCURACY = 1e-12
 # Newton steps that change no prediction by this much have found a minimiser.
@@ -89,12 +94,12 @@ def _endless_direction(loss: Loss[Array], outer: Receding) -> Array | None:
             trial, current.value, slope, ACCURACY * abs(current.value)
         )
         if end is None or magnitude(loss.design.apply(step)) < SETTLED:
-            return None
+            break
         for start in (origin, current):
             if outer.recedes(start, end):
                 return end.point - start.point
         current = end
-    return None
+    return _flat_part(origin, current, outer)
 
 
 def _newton_step(at: Evaluation, noise: float) -> Array:
@@ -102,6 +107,35 @@ def _newton_step(at: Evaluation, noise: float) -> Array:
     products = min(10 * inverse.size + 10, MAX_PRODUCTS)
     slope = norm(at.gradient, inverse**0.5)
     forcing = max(ACCURACY, noise / slope) if slope > noise else 1.0
-    return conjugate_gradients(
+    step = conjugate_gradients(
         inner, at.hessian, inverse.__mul__, at.gradient, forcing, products, flat=0.0
     )
+    if norm(at.gradient + at.hessian(step), inverse**0.5) <= forcing * slope:
+        return step
+    return _corrected(at, step, at.gradient)
+
+
+def _flat_part(origin: Evaluation, last: Evaluation, outer: Receding) -> Array | None:
+    """Return the part of a point along which no curvature is left, if it recedes.
+
+    Newton steps may never show it, since they are free to lower the widest margins.
+    """
+    end = last.loss.at(_corrected(last, last.point, 0.0))
+    lower = end.value < origin.value - UNCHANGED * abs(origin.value)
+    return end.point if lower and outer.recedes(origin, end) else None
+
+
+def _corrected(at: Evaluation, step: Array, gradient: Numbers) -> Array:
+    """Move ``step`` towards ``Hessian step = -gradient``, if a factor is on offer."""
+    if step.size > MAX_FACTORED or at.loss.design.gram_time() == np.inf:
+        return step
+    hessian = at.derivatives.gram(at.loss.design)
+    floor = FLOOR * (at.derivatives.relative_curvature or 1.0) * at.loss.scales**2
+    hessian.flat[:: len(hessian) + 1] += floor
+    try:
+        solve = Cholesky(hessian)
+    except np.linalg.LinAlgError:
+        return step
+    for _ in range(CORRECTIONS):
+        step = step - solve(gradient + at.hessian(step))
+    return step
