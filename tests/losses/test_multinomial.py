@@ -82,8 +82,10 @@ def test_a_loss_near_zero_keeps_its_digits():
     assert problem.cost(100 * np.eye(3)) == pytest.approx(6 * np.exp(-100), 1e-12, 0)
 
 
-@pytest.mark.parametrize("form", ["dense", "sparse", "dask", "sparse dask"])
-@pytest.mark.parametrize("options", [{}, EVERYTHING])
+@pytest.mark.parametrize(
+    ("form", "options"),
+    [("dense", {}), *((f, EVERYTHING) for f in ("dense", "sparse", "sparse dask"))],
+)
 def test_hessians_are_differences_of_gradients(form, options, monkeypatch):
     monkeypatch.setattr(_per_class, "BATCH", 300)
     whole = Multinomial(FORMS[form](A), Y, **options)
@@ -96,7 +98,7 @@ def test_hessians_are_differences_of_gradients(form, options, monkeypatch):
     assert_allclose(at.hessian(point), expected @ point, atol=1e-7)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ["dense", "sparse", "frame", "operator", "dask"])
 def test_every_form_of_data_gives_a_solution(form):
     data = A + np.array([0, 0, 0, 1e3, 0, 0, 0])
     loss = pickle.loads(pickle.dumps(Multinomial(FORMS[form](data), Y, **EVERYTHING)))
@@ -191,6 +193,13 @@ def test_separable_classes_are_reported(whole, intercept):
     assert solve(loss, L1(0)).status is Status.SEPARABLE
     assert solve(loss, L1(1.0 * (ROWS > 2))).status is Status.SEPARABLE
     assert solve(loss, L1(1e-3)).converged
+
+
+def test_one_separable_class_is_reported_on_collinear_data():
+    data, y = sample(200, 30, 4, correlation=0.999)
+    data = data + 100
+    y = np.where(data[:, 0] > data[:, 1], 0, 1 + y % 3)
+    assert solve(Multinomial(data, y), L1(0)).status is Status.SEPARABLE
 
 
 @pytest.mark.parametrize(

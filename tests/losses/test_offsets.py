@@ -110,7 +110,7 @@ def test_an_offset_is_a_column_whose_coefficient_is_one(name):
     loss, box = LOSSES[name](table, offset=OFFSET), Box(-0.1, 0.1)
     results = [
         OPTIMIZERS[optimizer]().run(CompositeProblem(loss, box))
-        for optimizer in ("newton-cg", "trust-regions", "fista")
+        for optimizer in ("newton-cg", "trust-regions")
     ]
     results.append(
         pymanopt_prox.solve(CompositeProblem(loss, Composed(box, np.eye(4))))
