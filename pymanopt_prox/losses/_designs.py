@@ -307,8 +307,12 @@ class MultiTask(Design[Array]):
         features, positions = np.unique(indices // tasks, return_inverse=True)
         data = self._data.columns(features)
         if not isinstance(data, Matrix):
-            return Selection(self, indices)
-        return Selection(MultiTask(data, tasks), positions * tasks + indices % tasks)
+            return self.select(indices)
+        return type(self)(data, tasks).select(positions * tasks + indices % tasks)
+
+    def select(self, indices: Array) -> Design[Array]:
+        """Return the map of some entries, without a copy of their features."""
+        return Selection(self, indices)
 
     def gram_time(self) -> float:
         entries = math.prod(self.space.shape) ** 2

@@ -30,13 +30,8 @@ class PerClass(MultiTask):
         super().__init__(data, tasks)
         self.product_time += PREDICTION_TIME * data.rows * tasks
 
-    def columns(self, indices: Array) -> Design[Array]:
-        tasks = self._tasks
-        features, positions = np.unique(indices // tasks, return_inverse=True)
-        data = self._data.columns(features)
-        if not isinstance(data, Matrix):
-            return _Entries(self, indices)
-        return _Entries(PerClass(data, tasks), positions * tasks + indices % tasks)
+    def select(self, indices: Array) -> Design[Array]:
+        return _Entries(self, indices)
 
     def gram_time(self, count: int | None = None) -> float:
         """Estimate the time for all entries of a point, or for so many."""
