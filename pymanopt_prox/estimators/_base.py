@@ -1,0 +1,84 @@
+"""What all estimators share: a run of ``solve`` on scikit-learn's terms."""
+
+import math
+import numbers
+import warnings
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+
+from pymanopt_prox._core import validation
+from pymanopt_prox._core.regularizer import Regularizer, Sum
+from pymanopt_prox._linalg.types import Array, ManifoldPoint
+from pymanopt_prox.optimizers import Result, Status
+from pymanopt_prox.optimizers._solve import solve
+from pymanopt_prox.problem import CompositeProblem
+from pymanopt_prox.regularizers import Composed
+
+
+class Estimator(BaseEstimator):
+    """An estimator whose ``fit`` solves a ``CompositeProblem``."""
+
+    tol: float
+    max_iter: int
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _check_limits(self) -> None:
+        validation.scalar("tol", self.tol)
+        check_count("max_iter", self.max_iter)
+
+    def _solve(
+        self, problem: CompositeProblem, start: ManifoldPoint, loosest: float = 0.0
+    ) -> Result:
+        """Solve to ``tol``, or to ``loosest`` if that is larger, and warn if unmet."""
+        result = solve(
+            problem,
+            start,
+            tolerance=max(self.tol, loosest),
+            max_iterations=self.max_iter,
+            max_time=math.inf,  # A fit must not depend on the machine's load.
+        )
+        if result.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt  # or a search would go on to its next fit
+        if not result.converged:
+            limited = result.status is Status.MAX_ITERATIONS
+            warnings.warn(
+                f"{type(self).__name__} did not converge. {result.stopping_criterion}"
+                + (" Here that limit is max_iter." if limited else ""),
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        return result
+
+
+def check_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"{name} must be a positive integer, got {value!r}")
+
+
+def check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+
+
+def with_exact_zeros(result: Result, regularizer: Regularizer) -> Array:
+    """Return the solution, with the zeros that the multipliers only approach."""
+    if result.proximal_point is None or not result.converged:
+        return result.point
+    if isinstance(regularizer, Sum):
+        pairs = list(zip(regularizer.terms, result.proximal_point, strict=True))
+    else:
+        pairs = [(regularizer, result.proximal_point)]
+    # Each of these is within the tolerance of the point.
+    copies = [
+        output
+        for term, output in pairs
+        if not isinstance(term, Composed) and np.shape(output) == result.point.shape
+    ]
+    return np.where(np.all(copies, axis=0), copies[0], 0.0) if copies else result.point

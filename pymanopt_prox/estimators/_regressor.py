@@ -1,0 +1,90 @@
+"""Penalised linear regression."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import validate_data
+
+from pymanopt_prox._linalg.types import Array
+from pymanopt_prox.estimators._linear import SPARSE_FORMATS, LinearEstimator, row_shares
+from pymanopt_prox.losses import Huber, LeastSquares, Poisson
+from pymanopt_prox.regularizers import Regularizer
+
+
+class CompositeRegressor(RegressorMixin, LinearEstimator):
+    """Minimise the mean loss plus ``alpha * regularizer``; by default, the lasso.
+
+    Args:
+        alpha: The factor on the regularizer. At 0 only its constraints remain.
+        regularizer: Any term, by default ``L1(1.0)``. It acts on ``coef_.T``.
+        loss: ``"squared_error"``, halved, which also takes several columns of
+            targets; ``"huber"``; or ``"poisson"``, with a logarithmic link.
+        delta: The residual, in the units of ``y``, at which Huber's loss turns linear.
+        fit_intercept: Whether to add an unpenalised constant.
+        tol: The bound on the relative residual that means convergence.
+        max_iter: The most iterations.
+        warm_start: Whether to start from the last ``coef_``, if its shape suits.
+
+    Attributes:
+        coef_: Of shape ``(n_features,)``, or ``(n_targets, n_features)``.
+        intercept_: A number, or one for each target.
+        n_iter_: The number of iterations.
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        regularizer: Regularizer | None = None,
+        *,
+        loss: str = "squared_error",
+        delta: float = 1.0,
+        fit_intercept: bool = True,
+        tol: float = 1e-8,
+        max_iter: int = 10_000,
+        warm_start: bool = False,
+    ) -> None:
+        self.alpha, self.regularizer = alpha, regularizer
+        self.loss, self.delta, self.fit_intercept = loss, delta, fit_intercept
+        self.tol, self.max_iter, self.warm_start = tol, max_iter, warm_start
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = self.loss == "squared_error"
+        tags.target_tags.positive_only = self.loss == "poisson"
+        return tags
+
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> "CompositeRegressor":
+        """Fit the model. A weight of 2 counts as the same row twice."""
+        if self.loss not in ("squared_error", "huber", "poisson"):
+            raise ValueError(
+                f"loss must be 'squared_error', 'huber' or 'poisson', got {self.loss!r}"
+            )
+        data, targets = validate_data(
+            self,
+            X,
+            y,
+            accept_sparse=SPARSE_FORMATS,
+            dtype=float,
+            y_numeric=True,
+            multi_output=self.loss == "squared_error",
+        )
+        losses = {
+            "squared_error": partial(LeastSquares, data, targets),
+            "huber": partial(Huber, data, targets, self.delta),
+            "poisson": partial(Poisson, data, targets),
+        }
+        shares = row_shares(sample_weight, data.shape[0])
+        point, intercept = self._minimise(losses[self.loss], shares)
+        self.coef_ = point.T
+        self.intercept_ = np.full(point.shape[1:], intercept)[()]
+        return self
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Return the predictions; with Poisson's loss, the expected counts."""
+        scores = self._scores(X)
+        return np.exp(scores) if self.loss == "poisson" else scores

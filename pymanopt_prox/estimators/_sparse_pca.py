@@ -1,0 +1,140 @@
+"""Sparse principal components, on the Stiefel manifold."""
+
+import math
+
+import numpy as np
+import pymanopt
+from numpy.typing import ArrayLike
+from pymanopt.manifolds import Stiefel
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from pymanopt_prox._core import validation
+from pymanopt_prox._linalg.types import Array
+from pymanopt_prox.estimators._base import (
+    Estimator,
+    check_count,
+    check_flag,
+    with_exact_zeros,
+)
+from pymanopt_prox.estimators._covariance import Covariance
+from pymanopt_prox.problem import CompositeProblem
+from pymanopt_prox.regularizers import L1
+
+
+class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
+    """Principal components that are both sparse and orthonormal.
+
+    It minimises ``-trace(W' C W) / (2 v) + alpha * sum|W_ij| / sqrt(n_features)``
+    over orthonormal ``W``, from the ordinary components to a local solution. ``C`` is
+    the covariance, and ``v`` the mean of its ``n_components`` largest eigenvalues.
+
+    Args:
+        n_components: The number of components.
+        alpha: Roughly, loadings below ``alpha`` times the typical one,
+            ``1 / sqrt(n_features)``, become zero. At 0 this is ordinary PCA.
+        tol: The bound on the relative residual that means convergence.
+        max_iter: The most iterations.
+        warm_start: Whether to start from the last ``components_``, if their shape
+            suits.
+
+    Attributes:
+        components_: One in each row, by falling variance, and with the largest
+            loading positive.
+        explained_variance_: The variance along each. Their sum is that of the
+            projection, though the scores may be correlated.
+        explained_variance_ratio_: Its share of the total variance.
+        mean_: The features' means.
+        n_iter_: The number of iterations.
+    """
+
+    components_: Array
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        alpha: float = 0.25,
+        *,
+        tol: float = 1e-8,
+        max_iter: int = 10_000,
+        warm_start: bool = False,
+    ) -> None:
+        self.n_components, self.alpha = n_components, alpha
+        self.tol, self.max_iter, self.warm_start = tol, max_iter, warm_start
+
+    def fit(self, X: ArrayLike, y: object = None) -> "OrthogonalSparsePCA":
+        """Find the components; ``y`` is ignored."""
+        self._check_limits()
+        check_count("n_components", self.n_components)
+        check_flag("warm_start", self.warm_start)
+        alpha = validation.scalar("alpha", self.alpha)
+        data = validate_data(
+            self, X, accept_sparse="csr", dtype=float, ensure_min_samples=2
+        )
+        count, features = int(self.n_components), data.shape[1]
+        if count > features:
+            raise ValueError(
+                f"n_components={count} must be at most n_features={features}"
+            )
+        covariance = Covariance(data)
+        start = covariance.leading_axes(count)
+        smooth = _lost_variance(covariance, start)
+        # Without the term every basis of the subspace is a solution: keep the usual.
+        warm = self.warm_start and alpha > 0 and hasattr(self, "components_")
+        if warm and self.components_.shape == (count, features):
+            start = self.components_.T
+        term = L1(alpha / math.sqrt(features))
+        result = self._solve(CompositeProblem(smooth, term), start)
+
+        axes = with_exact_zeros(result, term)
+        variances = covariance.along(axes)
+        order = np.argsort(-variances, kind="stable")
+        signs = np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(count)])
+        self.components_ = (signs * axes).T[order] + 0.0  # which turns -0.0 into 0.0
+        self.explained_variance_ = variances[order]
+        self.explained_variance_ratio_ = variances[order] / (covariance.trace or 1.0)
+        self.mean_, self.n_iter_ = covariance.mean, result.iterations
+        return self
+
+    def transform(self, X: ArrayLike) -> Array:
+        """Return the coordinates of the centred rows along the components."""
+        check_is_fitted(self, "components_")
+        data = validate_data(self, X, accept_sparse=("csr", "csc"), reset=False)
+        return data @ self.components_.T - self.components_ @ self.mean_
+
+    def inverse_transform(self, X: ArrayLike) -> Array:
+        """Return the rows that have these coordinates."""
+        check_is_fitted(self, "components_")
+        scores = check_array(X, input_name="X")
+        if scores.shape[1] != len(self.components_):
+            raise ValueError(
+                f"X has {scores.shape[1]} columns, but there are "
+                f"{len(self.components_)} components"
+            )
+        return scores @ self.components_ + self.mean_
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+
+def _lost_variance(covariance: Covariance, leading: Array) -> pymanopt.Problem:
+    """Return the smooth part, in units of the mean variance along ``leading``."""
+    manifold = Stiefel(*leading.shape)
+    unit = float(covariance.along(leading).mean()) or 1.0
+
+    @pymanopt.function.numpy(manifold)
+    def cost(point: Array) -> float:
+        return -float(np.vdot(point, covariance.times(point))) / (2 * unit)
+
+    @pymanopt.function.numpy(manifold)
+    def gradient(point: Array) -> Array:
+        return covariance.times(point) / -unit
+
+    @pymanopt.function.numpy(manifold)
+    def hessian(point: Array, vector: Array) -> Array:
+        return covariance.times(vector) / -unit
+
+    return pymanopt.Problem(
+        manifold, cost, euclidean_gradient=gradient, euclidean_hessian=hessian
+    )
