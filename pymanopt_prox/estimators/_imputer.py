@@ -1,6 +1,7 @@
 """Missing values, filled by matrix completion."""
 
 import math
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -100,7 +101,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
             data[np.isnan(data)] = fills
         return data
 
-    def _validated(self, X: ArrayLike, reset: bool) -> Array | scipy.sparse.csr_array:
+    def _validated(self, X: ArrayLike, reset: bool) -> Any:
         return validate_data(
             self,
             X,

@@ -1,4 +1,4 @@
-"""What the regressor and the classifier share: mean loss plus ``alpha`` times a term."""
+"""What regressor and classifier share: the mean loss plus ``alpha`` times a term."""
 
 from collections.abc import Callable
 

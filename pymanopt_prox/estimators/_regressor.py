@@ -1,5 +1,6 @@
 """Penalised linear regression."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from sklearn.utils.validation import validate_data
 from pymanopt_prox._linalg.types import Array
 from pymanopt_prox.estimators._linear import SPARSE_FORMATS, LinearEstimator, row_shares
 from pymanopt_prox.losses import Huber, LeastSquares, Poisson
+from pymanopt_prox.losses._linear import Regression
 from pymanopt_prox.regularizers import Regularizer
 
 
@@ -73,7 +75,7 @@ class CompositeRegressor(RegressorMixin, LinearEstimator):
             y_numeric=True,
             multi_output=self.loss == "squared_error",
         )
-        losses = {
+        losses: dict[str, Callable[..., Regression]] = {
             "squared_error": partial(LeastSquares, data, targets),
             "huber": partial(Huber, data, targets, self.delta),
             "poisson": partial(Poisson, data, targets),
