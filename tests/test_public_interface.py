@@ -12,12 +12,22 @@ from pymanopt_prox.optimizers import Result, State, Status
 
 LINEAR = "*, reduction='sum', sample_weight=None, intercept=False, offset=None"
 LIMITS = "max_cost_evaluations=inf, verbosity=2, log_verbosity=0"
+FITTING = "tol=1e-08, max_iter=10000"
 PLOT = "names=None, ax=None"
 # None stands for a class that users receive and never construct.
 EXPORTS = {
     "": {
         "CompositeProblem": "smooth, regularizer",
         "solve": "problem, initial_point=None, **options",
+    },
+    "estimators": {
+        "CompositeClassifier": "alpha=0.01, regularizer=None, *, fit_intercept=True, "
+        f"{FITTING}, warm_start=False",
+        "CompositeRegressor": "alpha=1.0, regularizer=None, *, loss='squared_error', "
+        f"delta=1.0, fit_intercept=True, {FITTING}, warm_start=False",
+        "LowRankImputer": f"alpha=None, *, {FITTING}",
+        "OrthogonalSparsePCA": f"n_components=2, alpha=0.25, *, {FITTING}, "
+        "warm_start=False",
     },
     "losses": {
         "Huber": f"A, b, delta, {LINEAR}",
@@ -104,7 +114,7 @@ METHODS = {
     "tools.Comparison.to_csv": "path=None",
 }
 LAYERS = ["_linalg", "_core", "manifolds", "_proxes", "_structures", "regularizers"]
-LAYERS += ["losses", "_forms", "problem", "optimizers", "tools"]
+LAYERS += ["losses", "_forms", "problem", "optimizers", "tools", "estimators"]
 
 
 def module(name):

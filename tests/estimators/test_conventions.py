@@ -89,7 +89,7 @@ def test_warm_start(kind):
     X, y = table()
     model = kind(alpha=0.01, warm_start=True).fit(X, y > 0)
     cold = model.n_iter_
-    assert model.fit(X, y > 0).n_iter_ == 1 < cold
+    assert model.fit(X, y > 0).n_iter_ == 0 < cold
     assert model.set_params(warm_start=False).fit(X, y > 0).n_iter_ == cold
     # A solution of another shape is no start.
     model.set_params(warm_start=True).fit(X[:, :5], y > 0)
