@@ -18,20 +18,22 @@ class Covariance:
 
     def __init__(self, data: Array | scipy.sparse.csr_array) -> None:
         self._rows, self._columns = data.shape
-        validation.check_scale("X", float(max(data.max(), -data.min())))
-        self.mean = np.asarray(data.mean(axis=0)).reshape(-1)
+        if not isinstance(data, np.ndarray):
+            data = data.copy()  # SciPy sorts and merges its entries in place.
+            data.sum_duplicates()
+        low, high = _vector(data.min(axis=0)), _vector(data.max(axis=0))
+        validation.check_scale("X", float(max(high.max(), -low.min())))
+        # A constant column must not get the variance of its mean's rounding error.
+        self.mean = np.clip(_vector(data.mean(axis=0)), low, high)
         self._matrix = None
         if isinstance(data, np.ndarray):
-            # A constant column must not get the variance of its mean's rounding error.
-            self.mean = np.where(np.ptp(data, axis=0) > 0, self.mean, data[0])
             self._data, self._shift = data - self.mean, np.zeros(self._columns)
             squares = np.vdot(self._data, self._data)
             if self._columns <= self._rows:
                 self._matrix = self._data.T @ self._data / (self._rows - 1)
         else:
-            self._data, self._shift = data.copy(), self.mean
-            self._data.sum_duplicates()
-            values, columns = self._data.data, self._data.indices
+            self._data, self._shift = data, self.mean
+            values, columns = data.data, data.indices
             zeros = self._rows - np.bincount(columns, minlength=self._columns)
             squares = np.sum((values - self.mean[columns]) ** 2) + zeros @ self.mean**2
         self.trace = float(squares) / (self._rows - 1)
@@ -39,6 +41,8 @@ class Covariance:
     def times(self, vectors: Array) -> Array:
         if self._matrix is not None:
             return self._matrix @ vectors
+        if self.trace == 0:  # What follows would leave rounding errors alone.
+            return np.zeros_like(vectors)
         scores = self._data @ vectors - self._shift @ vectors
         shifted = np.multiply.outer(self._shift, scores.sum(axis=0))
         return (self._data.T @ scores - shifted) / (self._rows - 1)
@@ -61,3 +65,7 @@ class Covariance:
         )
         start = np.random.default_rng(0).standard_normal(size)
         return eigsh(operator, count, which="LA", v0=start)[1]
+
+
+def _vector(row: Array | scipy.sparse.coo_array) -> Array:
+    return np.asarray(row if isinstance(row, np.ndarray) else row.toarray()).ravel()

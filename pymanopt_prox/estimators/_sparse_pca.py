@@ -21,6 +21,9 @@ from pymanopt_prox.estimators._covariance import Covariance
 from pymanopt_prox.problem import CompositeProblem
 from pymanopt_prox.regularizers import L1
 
+# The angle by which the start leaves the principal axes.
+TURN = 0.01
+
 
 class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):
     """Principal components that are both sparse and orthonormal.
@@ -79,10 +82,10 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Est
         covariance = Covariance(data)
         start = covariance.leading_axes(count)
         smooth = _lost_variance(covariance, start)
-        # Without the term every basis of the subspace is a solution: keep the usual.
-        warm = self.warm_start and alpha > 0 and hasattr(self, "components_")
-        if warm and self.components_.shape == (count, features):
-            start = self.components_.T
+        if alpha > 0:  # Else every basis of the subspace is a solution: keep the usual.
+            warm = self.warm_start and hasattr(self, "components_")
+            suits = warm and self.components_.shape == (count, features)
+            start = self.components_.T if suits else _turned(start)
         term = L1(alpha / math.sqrt(features))
         result = self._solve(CompositeProblem(smooth, term), start)
 
@@ -116,6 +119,17 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Est
     @property
     def _n_features_out(self) -> int:
         return len(self.components_)
+
+
+def _turned(axes: Array) -> Array:
+    """Return a nearby basis of the same subspace.
+
+    On symmetric data, such as two standardised features, the principal axes are
+    stationary but the least sparse of all.
+    """
+    count = axes.shape[1]
+    noise = np.random.default_rng(0).standard_normal((count, count))
+    return axes @ np.linalg.qr(np.eye(count) + TURN * noise)[0]
 
 
 def _lost_variance(covariance: Covariance, leading: Array) -> pymanopt.Problem:

@@ -48,6 +48,11 @@ def test_the_default_trades_little_variance_for_zeros(X):
     assert kept > 0.9 * PCA(2).fit(X).explained_variance_ratio_.sum()
 
 
+def test_it_leaves_symmetric_principal_axes():
+    axes = OrthogonalSparsePCA().fit(WINE[:, 5:7]).components_
+    assert np.count_nonzero(axes) == 2
+
+
 def test_one_component_is_a_fixed_point_of_thresholded_power_steps():
     axis = OrthogonalSparsePCA(1, 0.5).fit(WINE).components_[0]
     covariance = np.cov(WINE.T)
