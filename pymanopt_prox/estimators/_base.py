@@ -5,6 +5,7 @@ import numbers
 import warnings
 
 import numpy as np
+import scipy.sparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
@@ -65,6 +66,13 @@ def check_count(name: str, value: object) -> None:
 def check_flag(name: str, value: object) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, got {value!r}")
+
+
+def check_entries(name: str, data: Array | scipy.sparse.sparray) -> None:
+    """Refuse extreme data under the name that the user knows, before a loss does."""
+    values = data if isinstance(data, np.ndarray) else data.data
+    largest = max(np.nanmax(values, initial=0.0), -np.nanmin(values, initial=0.0))
+    validation.check_scale(name, float(largest))
 
 
 def with_exact_zeros(result: Result, regularizer: Regularizer) -> Array:

@@ -10,6 +10,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from pymanopt_prox._linalg.types import Array
+from pymanopt_prox.estimators._base import check_entries
 from pymanopt_prox.estimators._linear import SPARSE_FORMATS, LinearEstimator, row_shares
 from pymanopt_prox.losses import Logistic, Multinomial
 from pymanopt_prox.regularizers import Regularizer
@@ -50,6 +51,7 @@ class CompositeClassifier(ClassifierMixin, LinearEstimator):
         data, labels = validate_data(
             self, X, y, accept_sparse=SPARSE_FORMATS, dtype=float
         )
+        check_entries("X", data)
         check_classification_targets(labels)
         shares = row_shares(sample_weight, len(labels))
         classes, codes = np.unique(labels, return_inverse=True)

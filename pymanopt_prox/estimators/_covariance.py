@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from pymanopt_prox._core import validation
 from pymanopt_prox._linalg.types import Array
 
 
@@ -22,7 +21,6 @@ class Covariance:
             data = data.copy()  # SciPy sorts and merges its entries in place.
             data.sum_duplicates()
         low, high = _vector(data.min(axis=0)), _vector(data.max(axis=0))
-        validation.check_scale("X", float(max(high.max(), -low.min())))
         # A constant column must not get the variance of its mean's rounding error.
         self.mean = np.clip(_vector(data.mean(axis=0)), low, high)
         self._matrix = None

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pymanopt_prox._core import validation
 from pymanopt_prox._linalg.types import Array
-from pymanopt_prox.estimators._base import Estimator
+from pymanopt_prox.estimators._base import Estimator, check_entries
 from pymanopt_prox.losses import MatrixCompletion
 from pymanopt_prox.manifolds import FactoredMatrix
 from pymanopt_prox.problem import CompositeProblem
@@ -70,6 +70,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         if self.alpha is not None:
             validation.scalar("alpha", self.alpha, positive=True)
         data = _dense(self._validated(X, reset=True)).astype(float, copy=False)
+        check_entries("X", data)
         self.mean_, self.scale_ = _moments(data)
         table = (data - self.mean_) / self.scale_
         alpha, start = self._search(table) if self.alpha is None else (self.alpha, None)
@@ -158,7 +159,6 @@ def _dense(data: Array | scipy.sparse.csr_array) -> Array:
 
 def _moments(data: Array) -> tuple[Array, Array]:
     """Return each column's mean and deviation; 0 and 1 where they are undefined."""
-    validation.check_scale("X", float(np.nanmax(np.abs(data), initial=0.0)))
     counts = np.maximum(np.sum(~np.isnan(data), axis=0), 1)
     # From one of its entries, a constant column deviates by exactly zero.
     anchor = np.nan_to_num(np.fmax.reduce(data, axis=0))

@@ -17,6 +17,8 @@ from pymanopt_prox.regularizers import L1, AbsParabola, Composed
 from pymanopt_prox.regularizers._built_in import BuiltIn, as_term
 
 SPARSE_FORMATS = ("csc", "csr")
+# Then the rows' weights, which it divides, stay within the range of the losses.
+ALPHA_RANGE = 1e50
 
 
 class LinearEstimator(Estimator):
@@ -42,7 +44,10 @@ class LinearEstimator(Estimator):
         check_flag("fit_intercept", self.fit_intercept)
         check_flag("warm_start", self.warm_start)
         alpha = validation.scalar("alpha", self.alpha)
-        validation.check_scale("alpha", alpha)
+        if alpha and not 1 / ALPHA_RANGE <= alpha <= ALPHA_RANGE:
+            raise ValueError(
+                f"alpha must be 0 or within a factor {ALPHA_RANGE:.0e} of 1, got {alpha}"
+            )
         term = L1(1.0) if self.regularizer is None else self.regularizer
         # Dividing the loss is exact for every term. Scaling a weight is not, as with
         # MCP, and a user's term has none.

@@ -9,7 +9,9 @@ from sklearn.base import RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import validate_data
 
+from pymanopt_prox._core import validation
 from pymanopt_prox._linalg.types import Array
+from pymanopt_prox.estimators._base import check_entries
 from pymanopt_prox.estimators._linear import SPARSE_FORMATS, LinearEstimator, row_shares
 from pymanopt_prox.losses import Huber, LeastSquares, Poisson
 from pymanopt_prox.losses._linear import Regression
@@ -75,6 +77,9 @@ class CompositeRegressor(RegressorMixin, LinearEstimator):
             y_numeric=True,
             multi_output=self.loss == "squared_error",
         )
+        targets = validation.real_array("y", targets)
+        check_entries("X", data)
+        check_entries("y", targets)
         losses: dict[str, Callable[..., Regression]] = {
             "squared_error": partial(LeastSquares, data, targets),
             "huber": partial(Huber, data, targets, self.delta),

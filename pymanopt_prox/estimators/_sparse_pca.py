@@ -14,6 +14,7 @@ from pymanopt_prox._linalg.types import Array
 from pymanopt_prox.estimators._base import (
     Estimator,
     check_count,
+    check_entries,
     check_flag,
     with_exact_zeros,
 )
@@ -74,6 +75,7 @@ class OrthogonalSparsePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Est
         data = validate_data(
             self, X, accept_sparse="csr", dtype=float, ensure_min_samples=2
         )
+        check_entries("X", data)
         count, features = int(self.n_components), data.shape[1]
         if count > features:
             raise ValueError(

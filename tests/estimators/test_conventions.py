@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
@@ -116,6 +117,25 @@ def test_a_bad_parameter_is_named(kind, name, value):
     X, y = table()
     with pytest.raises((ValueError, TypeError), match=name):
         kind(**{name: value}).fit(X, y > 0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_extreme_data_is_named(kind):
+    X, y = table()
+    with pytest.raises(ValueError, match="scale of X"):
+        kind().fit(1e80 * X, y > 0)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_repeated_sparse_entries_add_up_and_stay_as_given(kind):
+    X, y = table()
+    halves, columns = np.tile(X / 2, 2).ravel(), np.tile(np.arange(8), 120)
+    given = scipy.sparse.csr_array((halves.copy(), columns.copy(), 16 * np.arange(61)))
+    sparse, dense = (kind(alpha=0.1).fit(data, y > 0) for data in (given, X))
+    name = "coef_" if hasattr(dense, "coef_") else "components_"
+    assert np.allclose(getattr(sparse, name), getattr(dense, name), atol=1e-6)
+    assert np.array_equal(given.data, halves)
+    assert np.array_equal(given.indices, columns)
 
 
 def test_without_scikit_learn_only_the_estimators_are_missing():
