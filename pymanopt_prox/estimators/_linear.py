@@ -46,7 +46,8 @@ class LinearEstimator(Estimator):
         alpha = validation.scalar("alpha", self.alpha)
         if alpha and not 1 / ALPHA_RANGE <= alpha <= ALPHA_RANGE:
             raise ValueError(
-                f"alpha must be 0 or within a factor {ALPHA_RANGE:.0e} of 1, got {alpha}"
+                f"alpha must be 0, or between {1 / ALPHA_RANGE:.0e} and "
+                f"{ALPHA_RANGE:.0e}, got {alpha}"
             )
         term = L1(1.0) if self.regularizer is None else self.regularizer
         # Dividing the loss is exact for every term. Scaling a weight is not, as with
