@@ -98,6 +98,20 @@ def composed_problems():
         (image, terms.TotalVariation(0.2)),
         (image, terms.TotalVariation(0.2, isotropic=True)),
         (losses.LinearModel(A, functools.partial(pow, 2.0)), terms.L1(0.5)),
+        (squares, terms.Slope(np.linspace(1, 0.2, 6))),
+        (squares, terms.L1Ball(0.5)),
+        (squares, terms.L1Ball(50.0)),
+        (squares, terms.L1(0.3) + terms.GroupL1(0.5, list("aabbcc"))),
+        (squares, terms.L1(0.3) + terms.Box(-0.1, 0.1)),
+        (
+            losses.LeastSquares(A[:, :4].reshape(12, 2, 2), b),
+            terms.PositiveSemidefinite(0.1),
+        ),
+        (
+            losses.Multinomial(A, list("abc") * 4, intercept=True, offset=B),
+            terms.L1(0.5),
+        ),
+        (losses.Poisson(A, np.arange(12) % 3, offset=b), terms.L1(0.5)),
         (
             Product([Sphere(6), Euclidean(2)]),
             terms.Blocks([terms.Composed(terms.L1(1.0), A), None]),
