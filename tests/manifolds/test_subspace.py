@@ -25,7 +25,7 @@ from pymanopt_prox.regularizers import (
     TotalVariation,
 )
 from pymanopt_prox.tools import check_hessian
-from tests.regularizers.test_contract import data
+from tests.regularizers.catalogue import data
 
 DENSE = np.random.default_rng(0).standard_normal((12, 4))
 

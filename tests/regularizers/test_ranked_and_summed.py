@@ -21,7 +21,7 @@ from pymanopt_prox.regularizers import (
     TotalVariation,
 )
 from pymanopt_prox.tools import duality_gap, max_weight, regularization_path
-from tests.regularizers.test_contract import data, sorted_norm
+from tests.regularizers.catalogue import data, sorted_norm
 from tests.support import solve
 
 SIZE = 30

@@ -23,7 +23,7 @@ from pymanopt_prox.regularizers import (
     PositiveSemidefinite,
 )
 from pymanopt_prox.tools import duality_gap, max_weight, regularization_path
-from tests.regularizers.test_contract import data, predictions
+from tests.regularizers.catalogue import data, predictions
 
 N = 6
 A, B = data((N, N), 0.99, rows=30)
