@@ -144,7 +144,8 @@ class Staged(Thresholded):
 class Unpenalised(NamedTuple):
     """The entries that can grow at no cost, and the bounds within which they can.
 
-    With ``level``, one number can be added to all entries at no cost.
+    With ``level``, one number can be added to all entries at no cost; a positive one,
+    if ``lower`` is finite.
     """
 
     mask: Array | bool = False

@@ -48,7 +48,8 @@ class RankedLevels(Levels):
         stiffness, gradient = sizes / length, system.smooth.gradient
         solve = factor.shifted(stiffness)
         totals = np.append(0.0, length * self._term.weights[: sizes.sum()].cumsum())
-        levels, dual = start.copy(), -gradient / stiffness
+        # The term's slopes are a multiplier that it allows; those of f can be far off.
+        levels, dual = start.copy(), self._chain.slopes / stiffness
         for _ in range(ROUNDS):
             smooth = start + solve(stiffness * (levels - dual - start) - gradient)
             target = levels + dual + RELAXATION * (smooth - levels)

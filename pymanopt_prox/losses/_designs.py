@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator
 
-from pymanopt_prox._core.design import Design, Selection, Stacked
+from pymanopt_prox._core.design import Design, InBasis, Selection, Stacked
 from pymanopt_prox._core.space import RealArrays
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._linalg.types import Array, Numbers, Shape
@@ -314,6 +314,13 @@ class MultiTask(Design[Array]):
         """Return the map of some entries, without a copy of their features."""
         return Selection(self, indices)
 
+    def times(self, basis: Array | scipy.sparse.sparray) -> Design[Array]:
+        if isinstance(basis, np.ndarray) or basis.nnz == 0:
+            return super().times(basis)
+        rows = scipy.sparse.csr_array(basis)
+        used = np.diff(rows.indptr).nonzero()[0]
+        return _Combinations(self.columns(used), rows[used])
+
     def gram_time(self) -> float:
         entries = math.prod(self.space.shape) ** 2
         if entries > MAX_DENSIFIED:
@@ -324,3 +331,16 @@ class MultiTask(Design[Array]):
         if isinstance(weights, np.ndarray):
             weights = weights[:, 0]
         return np.kron(self._data.gram(weights), np.eye(self._tasks))
+
+
+class _Combinations(InBasis):
+    """Sparse combinations of entries, whose Gram matrix follows from theirs."""
+
+    _basis: scipy.sparse.csr_array
+
+    def gram_time(self) -> float:
+        return self._parent.gram_time() + 3 * self._basis.nnz * self._basis.shape[0]
+
+    def gram(self, weights: Numbers) -> Array:
+        half = self._transpose @ self._parent.gram(weights)
+        return np.ascontiguousarray(self._transpose @ half.T)

@@ -109,7 +109,7 @@ def max_weight(smooth: Smooth, regularizer: Regularizer | None = None) -> float:
     if not np.isfinite(at_zero.derivatives.gradient).all():
         raise ValueError("the gradient of smooth is NaN or infinite at zero")
     if isinstance(term, Conjugable) and term.unpenalised().level:
-        return (1 + MARGIN) * term.dual_norm(levelled(at_zero)[1])
+        return (1 + MARGIN) * term.dual_norm(levelled(at_zero, term.unpenalised())[1])
     if np.all(term.weight):
         return _finite(term.dual_norm(at_zero.gradient))
 
@@ -168,7 +168,7 @@ def duality_gap(problem: CompositeProblem, point: ArrayLike) -> float:
     if loss.space.has_units and np.any(unpenalised.mask):
         smooth, gradient = _refitted(problem, smooth.point, unpenalised)
     elif unpenalised.level:
-        smooth, gradient = levelled(smooth)
+        smooth, gradient = levelled(smooth, unpenalised)
     shrink, conjugate = term.conjugate(gradient)
     return max(cost - (outer.dual_value(smooth, shrink) - conjugate), 0.0)
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from pymanopt_prox._core.loss import Evaluation
+from pymanopt_prox._core.term import Unpenalised
 from pymanopt_prox._linalg.norms import EPSILON, magnitude
 from pymanopt_prox._linalg.types import Array
 
@@ -11,10 +12,24 @@ from pymanopt_prox._linalg.types import Array
 MAX_DOUBLINGS = 100
 # A sum of slopes within this many rounding errors counts as zero.
 ROUNDING = 16 * EPSILON
+# A sum of slopes that is this share of their sizes is positive beyond doubt.
+MARGIN = 1e-13
 
 
-def levelled(smooth: Evaluation[Array]) -> tuple[Evaluation[Array], Array]:
-    """Return ``f`` at the best level, and its gradient without the sum's rounding."""
+def levelled(
+    smooth: Evaluation[Array], unpenalised: Unpenalised
+) -> tuple[Evaluation[Array], Array]:
+    """Return ``f`` at the best free level, and its gradient with a sum that suits."""
+    if not np.isfinite(unpenalised.lower):
+        return _balanced(smooth)
+    gradient = smooth.gradient
+    if gradient.sum() < 0 or smooth.point.min() > unpenalised.lower:
+        smooth, gradient = _balanced(smooth)
+    # Above a floor any sum but a negative one will do, so rounding must not make it so.
+    return smooth, gradient + MARGIN * np.abs(gradient)
+
+
+def _balanced(smooth: Evaluation[Array]) -> tuple[Evaluation[Array], Array]:
     loss, start = smooth.loss, smooth.point
 
     def slope(level: float) -> float:

@@ -6,10 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 from pymanopt.manifolds import Sphere
 from pymanopt.optimizers import TrustRegions
+from scipy import sparse
 
 import pymanopt_prox
 from pymanopt_prox import CompositeProblem
-from pymanopt_prox.losses import LeastSquares, Logistic, Poisson
+from pymanopt_prox.losses import LeastSquares, Logistic, Multinomial, Poisson
 from pymanopt_prox.optimizers import AlternatingNewton, AugmentedLagrangian, NewtonCG
 from pymanopt_prox.regularizers import (
     L1,
@@ -215,3 +216,55 @@ def test_terms_show_their_arguments():
         repr(L1Ball(2) + Box(0, 1)) == "L1Ball(radius=2.0) + Box(lower=0.0, upper=1.0)"
     )
     assert repr(Slope(np.arange(9.0)[::-1])) == "Slope(weights=[8. 7. ... 1. 0.])"
+
+
+def wide_slope(loss, size, share):
+    weights = np.linspace(2, 0.1, size)
+    return CompositeProblem(
+        loss, Slope(share * max_weight(loss, Slope(weights)) * weights)
+    )
+
+
+@pytest.mark.parametrize("classes", [False, True])
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_slope_on_a_matrix_gets_a_factor(classes, form):
+    rng = np.random.default_rng(0)
+    A, B = form(rng.normal(size=(40, 70))), rng.normal(size=(40, 4))
+    loss = (
+        Multinomial(A, B.argmax(1), intercept=True) if classes else LeastSquares(A, B)
+    )
+    problem = wide_slope(loss, 280, 1e-2)
+    result = pymanopt_prox.solve(problem)
+    assert result.converged and result.counts.hessian_products < 200
+    assert duality_gap(problem, result.point) < 1e-6 * result.cost
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_slope_with_tiny_weights_on_wide_uneven_data(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(40, 70)) * 10 ** rng.uniform(-1, 1, 70)
+    problem = wide_slope(LeastSquares(A, rng.normal(size=40)), 70, 1e-5)
+    result = pymanopt_prox.solve(problem, max_iterations=150)
+    assert result.converged
+    assert duality_gap(problem, result.point) < 1e-5 * result.cost
+
+
+@pytest.mark.parametrize("level", [3.0, 0.0, -3.0])
+@pytest.mark.parametrize("seed", range(4))
+def test_non_negative_variation_has_a_gap_and_a_path(level, seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(40, 8))
+    b = A @ (level + np.repeat([-1.0, 1.0], 4)) + rng.normal(size=40)
+    loss, term = LeastSquares(A, b), L1(0.0, positive=True) + TotalVariation(1.0)
+    problem, x = CompositeProblem(loss, term), cp.Variable(8, nonneg=True)
+    cost = cp.sum_squares(A @ x - b) / 2 + cp.tv(x)
+    optimum = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+    assert duality_gap(problem, pymanopt_prox.solve(problem).point) < 1e-6 * optimum
+    for point in rng.uniform(-2, 4, (10, 8)).clip(0):
+        assert duality_gap(problem, point) >= problem.cost(point) - optimum * 1.000001
+    if largest := max_weight(loss, term):
+        weights = [1.001 * largest, 0.99 * largest]
+        path = regularization_path(loss, term, weights=weights, verbosity=0)
+        assert np.ptp(path.points[0]) == 0 < np.ptp(path.points[1])
+    else:
+        assert not pymanopt_prox.solve(problem).point.any()

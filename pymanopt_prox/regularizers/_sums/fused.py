@@ -76,7 +76,8 @@ class FusedL1(BuiltIn, EntrywiseSteps, Thresholded, Conjugable):
         return FusedL1(self.l1.scaled(factor), self.variation.scaled(factor))
 
     def unpenalised(self) -> Unpenalised:
-        return self.l1.unpenalised()._replace(mask=self.weight == 0)
+        level = bool(self.l1.weight == 0 < self.weight)
+        return self.l1.unpenalised()._replace(mask=self.weight == 0, level=level)
 
     def dual_norm(self, gradient: Array) -> float:
         return dual_norm_by_prox(self, gradient)
