@@ -17,7 +17,7 @@ from pymanopt.manifolds import Euclidean
 import pymanopt_prox
 from pymanopt_prox import CompositeProblem, regularizers
 from pymanopt_prox._core.stored import stored as stored_as
-from pymanopt_prox.losses import LeastSquares
+from pymanopt_prox.losses import LeastSquares, Poisson
 from pymanopt_prox.optimizers import Status
 from pymanopt_prox.regularizers import L1, Structure
 from tests.pickles import make
@@ -157,3 +157,12 @@ def test_what_a_user_has_set_stays(duplicate):
 def test_two_classes_cannot_share_a_name():
     with pytest.raises(ValueError, match="another class is stored as L1"):
         stored_as("L1")(Mine)
+
+
+def test_an_offset_and_a_users_attribute_of_that_name_are_both_kept():
+    loss = Poisson(np.eye(2), [1, 2], offset=[0.5, 1.0])
+    loss.offset = "log exposure"
+    restored = pickle.loads(pickle.dumps(loss))
+    assert restored.offset == "log exposure"
+    cost = CompositeProblem(restored, L1(1.0)).cost(np.zeros(2))
+    assert cost == pytest.approx(np.exp(0.5) + np.exp(1) - 2.5)

@@ -29,10 +29,11 @@ class Loss(Generic[Point]):
         space: The space of the points.
         scales: For each entry of a point, the square root of the typical
             curvature of ``f`` along it; one number if they are not known to differ.
+        known_part: The offset, under a name that leaves ``offset`` to users.
     """
 
     space: Space[Point]
-    offset: Array | None
+    known_part: Array | None
 
     def __init__(
         self,
@@ -42,7 +43,7 @@ class Loss(Generic[Point]):
         offset: Array | None = None,
     ) -> None:
         self.design, self.outer, self.space = design, outer, design.space
-        self.scales, self.offset = scales, offset
+        self.scales, self.known_part = scales, offset
 
     def at(
         self, point: Point, product: Array | None = None, valued: bool = True
@@ -58,8 +59,8 @@ class Loss(Generic[Point]):
             if isinstance(self.design, Fusing) and self.design.fuses(self.outer):
                 return self.design.evaluate(self, point)
             product = self.design.apply(point)
-            if self.offset is not None:
-                product = product + self.offset
+            if self.known_part is not None:
+                product = product + self.known_part
         outer = self.outer
         argument = outer.with_intercept(product) if outer.intercept else product
         return Evaluation(
@@ -68,16 +69,16 @@ class Loss(Generic[Point]):
 
     def plain(self) -> "Loss[Point]":
         """Return the loss without what a user's subclass has added to it."""
-        return Loss(self.design, self.outer, self.scales, self.offset)
+        return Loss(self.design, self.outer, self.scales, self.known_part)
 
     def with_outer(self, outer: "Outer") -> "Loss[Point]":
-        return Loss(self.design, outer, self.scales, self.offset)
+        return Loss(self.design, outer, self.scales, self.known_part)
 
     def on_entries(
         self: "Loss[Array]", indices: Array, rest: Array | None = None
     ) -> "Loss[Array]":
         """Return ``f`` as a function of some entries; ``rest`` holds the others."""
-        offset = self.offset
+        offset = self.known_part
         if rest is not None:
             shift = self.design.apply(rest)
             offset = shift if offset is None else shift + offset
@@ -88,7 +89,7 @@ class Loss(Generic[Point]):
         """Return ``z -> f(basis @ z)``, for a basis with orthogonal columns."""
         flat = np.broadcast_to(self.scales, self.space.shape).reshape(-1)
         scales = np.sqrt((basis * basis).T @ flat**2)
-        return Loss(self.design.times(basis), self.outer, scales, self.offset)
+        return Loss(self.design.times(basis), self.outer, scales, self.known_part)
 
 
 class Evaluation(Generic[Point]):

@@ -84,4 +84,4 @@ class Opaque(abc.ABC):
 def started(loss: Loss, budget: Budget) -> Loss:
     """Return a loss for one run."""
     outer = loss.outer.start(budget) if isinstance(loss.outer, Opaque) else loss.outer
-    return Loss(loss.design.for_run(), outer, loss.scales, loss.offset)
+    return Loss(loss.design.for_run(), outer, loss.scales, loss.known_part)

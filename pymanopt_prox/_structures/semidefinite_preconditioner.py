@@ -108,7 +108,7 @@ def precondition_in_frame(
     bending += damping
 
     squares = frame.diagonal(np.broadcast_to(loss.scales**2, loss.space.shape))
-    local = Loss(frame, loss.outer, np.sqrt(squares), loss.offset)
+    local = Loss(frame, loss.outer, np.sqrt(squares), loss.known_part)
     gradient = frame.coefficients(system.gradient)
     flat = NewtonSystem(None, smooth.under(local, 0 * gradient), gradient, np.asarray)
     precondition_flat(flat, bending, memory)

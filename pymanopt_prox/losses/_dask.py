@@ -152,14 +152,14 @@ class Distributed(Matrix, Fusing):
             # The end of a Newton step goes to the stopping test, on all columns.
             back = self._family.whole if self._family and self._stepping else self
             products = self._map(Matrix.multiply, block=vector)
-            argument = dask.delayed(tasks.argument)(outer, loss.offset, *products)
+            argument = dask.delayed(tasks.argument)(outer, loss.known_part, *products)
             slopes = dask.delayed(tasks.slopes)(outer, argument)
             pulls = back._map(tasks.pull, self._blocks.rows, vector=slopes)
             argument, gradient = dask.compute(argument, summed(pulls))
             known = back.indices, gradient
         else:
             # Two passes in one graph would hold all chunks in memory between them.
-            argument = tasks.argument(outer, loss.offset, self.multiply(vector))
+            argument = tasks.argument(outer, loss.known_part, self.multiply(vector))
         smooth = Remote(loss, point, argument, None)
         smooth.derivatives = Fetched(outer, argument, known)  # type: ignore[arg-type]
         return smooth

@@ -119,7 +119,7 @@ class ConvexFit(Fit, Dual):
         """Return the Fenchel conjugates ``l*(slopes_i)``, within their domain."""
 
     def dual_value(self, smooth: Evaluation, shrink: float) -> float:
-        at, offset = slopes_of(smooth), smooth.loss.offset
+        at, offset = slopes_of(smooth), smooth.loss.known_part
         shift = 0.0 if offset is None else shrink * inner(at.gradient, offset)
         return shift - self.total(self.conjugates(shrink * at.slopes))
 

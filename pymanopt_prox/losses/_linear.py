@@ -61,10 +61,10 @@ class Regression(Loss[Array]):
         scales: Array,
         column_means: Array | None,
         target_means: Numbers,
-        offset: Array | None = None,
+        known_part: Array | None = None,
     ) -> Kind:
         loss = object.__new__(cls)
-        Loss.__init__(loss, design, outer, scales, offset)
+        Loss.__init__(loss, design, outer, scales, known_part)
         loss._column_means, loss._target_means = column_means, target_means
         return loss
 
@@ -114,8 +114,8 @@ class Regression(Loss[Array]):
         intercept = self._target_means
         if fit.intercept:
             product = self.design.apply(point)
-            if self.offset is not None:
-                product = product + self.offset
+            if self.known_part is not None:
+                product = product + self.known_part
             intercept = intercept + fit.best_intercept(product)
         if self._column_means is not None:
             tasks = fit.targets.shape[1:]

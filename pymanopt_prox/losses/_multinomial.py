@@ -71,10 +71,12 @@ class Multinomial(Regression):
         scales: Array,
         column_means: Array | None,
         target_means: Numbers,
-        offset: Array | None,
+        known_part: Array | None,
         labels: Array,
     ) -> "Multinomial":
-        loss = cls._restored(design, outer, scales, column_means, target_means, offset)
+        loss = cls._restored(
+            design, outer, scales, column_means, target_means, known_part
+        )
         loss.labels = labels
         return loss
 

@@ -54,7 +54,7 @@ def in_units(loss: Loss[Array], units: Array) -> Loss[Array]:
     """Return ``f`` as a function of the flat vector ``units * x``."""
     scales = loss.scales.ravel() / units if isinstance(loss.scales, np.ndarray) else 1.0
     basis = scipy.sparse.diags_array(1 / units, format="csc")
-    return Loss(loss.design.times(basis), loss.outer, scales, loss.offset)
+    return Loss(loss.design.times(basis), loss.outer, scales, loss.known_part)
 
 
 def with_even_rows(summand: Summand, sizes: Array | None = None) -> Summand:
