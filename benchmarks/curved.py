@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks._curved_cases import compressed_modes, sparse_pca
 from benchmarks._report import hardware, publish, table
-from benchmarks._timing import Timing, figure, speedup, time_by_trace
+from benchmarks._timing import Timing, speedup, time_by_trace
 from pymanopt_prox.optimizers import AlternatingNewton, ProximalGradient
 
 GAP = 1e-9
@@ -22,7 +22,7 @@ OPTIONS = {"max_iterations": 10**6, "verbosity": 0}
 LARGE = [(1000, 20), (2000, 20), (1000, 40)]
 # Nodes, modes and weight. In the last ones each mode overlaps several others.
 MODES = [(128, 4, 0.1), (256, 5, 0.3), (150, 8, 0.05), (200, 10, 0.1), (150, 12, 0.2)]
-DEFAULT = "Newton-CG (default)"
+DEFAULT = "`AlternatingNewton()`"
 ADAPTIVE, FIXED = "Our own ManPG, adaptive step", "Our own ManPG, step 1/L"
 
 
@@ -108,8 +108,8 @@ def report(outcomes, cap):
         for label, row in outcomes.items()
     ]
     header = ["Milliseconds / objective", DEFAULT, ADAPTIVE, FIXED, "Speed-ups"]
-    footer = f"{hardware()}; one BLAS thread; at most {figure(cap)} s a run."
-    return f"{table(header, rows)}\n\n{footer}"
+    caption = f"{hardware()}; one thread. Runs are stopped after {cap:g} s."
+    return f"{caption}\n\n{table(header, rows)}"
 
 
 def main():

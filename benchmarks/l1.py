@@ -84,8 +84,11 @@ def report(results, solvers, cap):
     summary = []
     for gap, threads in settings:
         rows = {name: result[gap, threads] for name, result in results.items()}
-        means = [ratio(rows.values(), rivals) for rivals in RIVALS.values()]
-        summary.append([gap, threads, *means, worst_case(rows)])
+        means = (f"{who} {ratio(rows.values(), of)}" for who, of in RIVALS.items())
+        summary.append(
+            f"- To {gap}, threads: {threads}. Geometric means: {'; '.join(means)}. "
+            f"At worst against the peers, {worst_case(rows)}."
+        )
     threads, details = settings[0][1], defaultdict(lambda: ["", "", ""])
     for name, result in results.items():
         data, divisor = name.split("/")
@@ -99,16 +102,14 @@ def report(results, solvers, cap):
     packages = ", ".join(f"{name} {version(name)}" for name in [*PEERS, *TOOLBOXES])
     return "\n\n".join(
         [
-            f"{hardware()}; {packages}. Their time over ours, as a geometric mean of "
-            f"{len(results)} cases. Runs are stopped after {cap:g} s; `>` marks a "
-            "lower bound.",
-            table(["gap", "threads", *RIVALS, "worst case against peers"], summary),
-            f"With threads: {threads}, our time to 1e-9, and the fastest peer's over "
-            "it (in brackets, at 1e-4).",
+            f"{hardware()}; {packages}. Each cell has our time to 1e-9, and the "
+            f"fastest peer's over it (in brackets, to 1e-4). Threads: {threads}. Runs "
+            f"are stopped after {cap:g} s.",
             table(
                 ["data", *(f"weight 1/{divisor}" for divisor in DIVISORS)],
                 [[data, *cells] for data, cells in details.items()],
             ),
+            "\n".join(summary),
         ]
     )
 

@@ -169,7 +169,7 @@ def side_by_side(cases, cap):
     ratios = ["FISTA / Newton-CG", "ALS / Newton-CG"]
     return (
         table(["Problem", "Rank", *METHODS, "Our own ALS", *ratios], rows)
-        + f"\n\nIn the geometric mean of the {len(newton)} completions, FISTA / "
+        + f"\n\n- In the geometric mean of the {len(newton)} completions, FISTA / "
         f"Newton-CG is {speedup(newton)}, and FISTA / trust regions {speedup(trust)}."
     )
 
@@ -203,7 +203,7 @@ def against_others(cap):
         )[0],
     }
     times = ", ".join(f"{name} {seconds(t)} s" for name, t in theirs.items())
-    return f"On 1,000², rank 10, 10% observed: Newton-CG {seconds(ours)} s, {times}."
+    return f"- On 1,000², rank 10, 10% observed: Newton-CG {seconds(ours)} s, {times}."
 
 
 def whole_run(make):
@@ -224,7 +224,7 @@ def memory(cases):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             runs.append(f"{label}: {pool.apply(whole_run, (make,))}")
         print(runs[-1], file=sys.stderr)
-    return f"Whole default runs, verification included. {'. '.join(runs)}."
+    return f"- Whole default runs, verification included. {'. '.join(runs)}."
 
 
 def main():
@@ -251,7 +251,8 @@ def main():
     with threadpool_limits(1):
         texts = {name: sections[name]() for name in parts if name in arguments.parts}
     lines = [texts[name] for name in ("fista", "others", "memory") if name in texts]
-    text = f"{hardware()}; one thread.\n\n" + "\n".join(lines)
+    unit = "Seconds (prox steps + Hessian products) to a duality gap of 1e-9."
+    text = f"{hardware()}; one thread. {unit}\n\n" + "\n".join(lines)
     publish("low_rank", text, arguments.write)
 
 

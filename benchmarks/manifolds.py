@@ -90,6 +90,15 @@ def smoothed(problem, start, widths):
     return iterate
 
 
+def both(entries):
+    """Join what belongs to each of the targets."""
+    return " / ".join(map(str, entries))
+
+
+def ratios(mine, theirs):
+    return both(speedup([pair]) for pair in zip(mine, theirs, strict=True))
+
+
 def against_smoothing(cap):
     rows = []
     for name, build in ON_MANIFOLDS.items():
@@ -102,12 +111,10 @@ def against_smoothing(cap):
         falling = time_by_trace(
             smoothed(problem, start, 0.1 ** np.arange(1, 12)), gap, TARGETS, cap
         )
-        for k, target in enumerate(TARGETS):
-            rivals = fastest([timings[k] for timings in singles]), falling[k]
-            ratios = [speedup([(mine[k], rival)]) for rival in rivals]
-            rows.append([name, f"{target:.0e}", mine[k], *rivals, *ratios])
-    header = ["problem", "gap", "ours", "best fixed smoothing", "falling smoothing"]
-    return table([*header, "fixed / ours", "falling / ours"], rows)
+        best = [fastest(timings) for timings in zip(*singles, strict=True)]
+        rows.append([name, both(mine), ratios(mine, best), ratios(mine, falling)])
+    header = ["problem", "ours, ms", "best fixed width / ours", "falling width / ours"]
+    return table(header, rows)
 
 
 def by_hand(problem, covariance):
@@ -184,11 +191,10 @@ def denoising(cap):
 
 def against_solvers(cap):
     rows = [
-        [name, rival, f"{target:.0e}", a, b, speedup([(a, b)])]
+        [name, rival, both(mine), both(theirs), ratios(mine, theirs)]
         for name, rival, mine, theirs in (*graphical_lasso(cap), *denoising(cap))
-        for target, a, b in zip(TARGETS, mine, theirs, strict=True)
     ]
-    return table(["problem", "rival", "gap", "ours", "theirs", "theirs / ours"], rows)
+    return table(["problem", "rival", "ours, ms", "theirs, ms", "theirs / ours"], rows)
 
 
 def trend_filtering(cap):
@@ -227,7 +233,7 @@ def main():
         unit = (
             ""
             if name == "trend"
-            else f" Milliseconds; runs are stopped after {cap:g} s."
+            else f" To 1e-4 / to 1e-8; runs are stopped after {cap:g} s."
         )
         publish(
             f"manifolds-{name}",

@@ -70,14 +70,14 @@ def measure(A, y, cap):
             timer(solver, lambda x: judge.cost(x) / optimum - 1, [GAP], cap)[0]
             for solver in solvers
         )
-        return [ours, theirs, speedup([(ours, theirs)])]
+        return [ours, speedup([(ours, theirs)])]
 
     newton, fista = (
         partial(run, kind) for kind in (AlternatingNewton, AcceleratedProximalGradient)
     )
     return [
         *cells(time_by_tolerance, partial(newton, None), saga),
-        *cells(time_by_trace, newton, fista),
+        cells(time_by_trace, newton, fista)[1],
     ]
 
 
@@ -90,11 +90,10 @@ def main():
 
     with threadpool_limits(1):
         rows = [[name, *measure(*data, options.cap)] for name, data in cases().items()]
-    header = ["data", "ours, ms", "saga, ms", "ratio"]
-    header += ["ours by trace, ms", "our own FISTA, ms", "ratio"]
+    header = ["data", "ours, ms", "saga / ours", "our own FISTA / ours"]
     caption = (
         f"{hardware()}; scikit-learn {version('scikit-learn')}; one thread. Runs are "
-        f"stopped after {options.cap:g} s; `>` marks a lower bound."
+        f"stopped after {options.cap:g} s."
     )
     publish("multinomial", f"{caption}\n\n{table(header, rows)}", options.write)
 

@@ -13,6 +13,7 @@ from PIL import Image
 
 from benchmarks._report import hardware, publish, table
 from pymanopt_prox.experiments._command import write_figures
+from pymanopt_prox.experiments._methods import DEFAULT, REFINED
 from pymanopt_prox.experiments._runs import BUDGETS, INSTANCES, run
 from pymanopt_prox.experiments._tables import summarise
 
@@ -36,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         notes.append(f"Each run had {budget:g} s. {hardware()}.")
         listed = "\n".join(f"- {note}" for note in notes)
         text = f"{table(header, rows)}\n\n{listed}\n".replace("*", r"\*")
-        publish(name, text, options.write)
+        publish(name, text.replace(DEFAULT, REFINED), options.write)
         if options.write is not None:
             save_small(name, comparisons, options.write.parent / "figures")
 

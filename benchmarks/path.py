@@ -17,7 +17,8 @@ from pymanopt_prox import tools
 from pymanopt_prox.optimizers import AlternatingNewton
 from pymanopt_prox.regularizers import L1
 
-GAPS = {"1e-4": 1e-4, "1e-9": 1e-9}
+GAPS = 1e-4, 1e-9
+DIVISORS = 100, 1000
 
 
 def our_points(case, weights, tolerance):
@@ -41,10 +42,15 @@ def measure(data, divisor, cap):
         return np.max(np.divide(costs, optima)) - 1
 
     timings = [
-        time_by_tolerance(partial(solve, data, weights), worst_gap, GAPS.values(), cap)
+        time_by_tolerance(partial(solve, data, weights), worst_gap, GAPS, cap)
         for solve in (our_points, celer_points)
     ]
     return zip(*timings, strict=True)
+
+
+def cell(pairs):
+    loose, tight = pairs
+    return f"{tight[0]} ms: {speedup([tight])} ({speedup([loose])})"
 
 
 def main():
@@ -63,16 +69,14 @@ def main():
     }
     with threadpool_limits(1):
         rows = [
-            [name, f"1/{divisor}", gap, *pair, speedup([pair])]
+            [name, *(cell(measure(data, divisor, options.cap)) for divisor in DIVISORS)]
             for name, data in problems.items()
-            for divisor in (100, 1000)
-            for gap, pair in zip(GAPS, measure(data, divisor, options.cap), strict=True)
         ]
-    header = ["problem", "last weight", "worst gap", "ours, ms", "celer, ms"]
+    header = ["problem", *(f"down to weight 1/{divisor}" for divisor in DIVISORS)]
     text = (
         f"{hardware()}; celer {version('celer')}; one thread. "
-        f"Runs are stopped after {options.cap:g} s.\n\n"
-        + table([*header, "celer / ours"], rows)
+        "Each cell has our time to 1e-9, and celer's over it (in brackets, to 1e-4). "
+        f"Runs are stopped after {options.cap:g} s.\n\n{table(header, rows)}"
     )
     publish("path", text, options.write)
 

@@ -74,7 +74,7 @@ PEERS = {
 
 
 def measure(name, case, cap):
-    """Return ``{rival: cells}``, each rival being timed in the same way as we are."""
+    """Return our time and the rivals' ratios; each is timed in the same way as we."""
     cost = case.problem().cost
     reference = run(AlternatingNewton, case, max_time=5 * cap)
     if not reference.converged:
@@ -87,22 +87,22 @@ def measure(name, case, cap):
     def cells(timer, mine, theirs, end):
         timing = timer(mine, gap, [GAP], cap)[0]
         if name in NOT_CONVEX and not same_minimum(limit := cost(end()), optimum):
-            return [timing, f"ends at {limit:.3g}, we at {optimum:.3g}"]
+            return [timing, f"F {limit:.3g}, ours {optimum:.3g}"]
         return [timing, speedup([(timing, timer(theirs, gap, [GAP], cap)[0])])]
 
     newton = partial(run, AlternatingNewton, case)
     fista = partial(run, AcceleratedProximalGradient, case)
-    found = {
-        "our own FISTA": cells(
-            time_by_trace, newton, fista, lambda: fista(max_time=2 * cap).point
-        )
-    }
+    first_order = cells(
+        time_by_trace, newton, fista, lambda: fista(max_time=2 * cap).point
+    )
+    peers = []
     for peer, (solver, terms) in PEERS.items():
         if name in terms:
             solve, mine = partial(solver, name, case), partial(ours, name, case)
             solve(1e-1)  # compiles
-            found[peer] = cells(time_by_tolerance, mine, solve, partial(solve, 1e-8))
-    return found
+            ratio = cells(time_by_tolerance, mine, solve, partial(solve, 1e-8))[1]
+            peers.append(f"{peer} {ratio}")
+    return [*first_order, "; ".join(peers)]
 
 
 def main():
@@ -116,18 +116,16 @@ def main():
     rows = defaultdict(list)
     for setting in SETTINGS.values():
         for name, case in cases(*setting).items():
-            if options.terms and name not in options.terms:
-                continue
-            with threadpool_limits(1):
-                for rival, cells in measure(name, case, options.cap).items():
-                    rows[name, rival] += cells
-    header = ["term", "rival"]
+            if not options.terms or name in options.terms:
+                with threadpool_limits(1):
+                    rows[name] += measure(name, case, options.cap)
+    header = ["term"]
     for setting in SETTINGS:
-        header += [f"{setting}: ours, ms", "theirs over ours"]
+        header += [f"{setting}: ours, ms", "our own FISTA / ours", "peers / ours"]
     parts = [
         f"{hardware()}; {', '.join(f'{peer} {version(peer)}' for peer in PEERS)}; one "
-        f"thread. Runs are stopped after {options.cap:g} s; `>` marks a lower bound.",
-        table(header, [[*key, *cells] for key, cells in rows.items()]),
+        f"thread. Runs are stopped after {options.cap:g} s.",
+        table(header, [[name, *cells] for name, cells in rows.items()]),
     ]
     publish("regularizers", "\n\n".join(parts), options.write)
 

@@ -44,7 +44,7 @@ def peak_megabytes():
 
 
 def measure(rows):
-    """Return a row of the table, and the figures whose growth matters."""
+    """Return a row of the table."""
     imports = peak_megabytes()
     case = sparse_lasso(rows)
     seconds = np.inf
@@ -56,7 +56,7 @@ def measure(rows):
             seconds = min(seconds, time.perf_counter() - start)
     peak, per_iteration = peak_megabytes(), 1000 * seconds / result.iterations
     gap = case.objective(result.point) / case.lower_bound(result.point) - 1
-    row = [
+    return [
         case.name,
         f"{case.A.nnz:,}",
         f"{result.structure.dim:,}",
@@ -67,7 +67,6 @@ def measure(rows):
         f"{peak:.0f}",
         f"{peak - imports:.0f}",
     ]
-    return row, np.array([per_iteration, peak - imports])
 
 
 def main():
@@ -77,15 +76,10 @@ def main():
 
     # A new process for each size, since a process's peak memory never falls.
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        rows, (small, large) = zip(*pool.map(measure, [10**4, 10**5], 1), strict=True)
+        rows = pool.map(measure, [10**4, 10**5], 1)
     header = ["size", "entries", "support", "relative duality gap", "iterations"]
     header += ["seconds", "ms an iteration", "peak MB", "beyond imports"]
-    time_growth, memory_growth = large / small
-    text = (
-        f"{hardware()}; one thread.\n\n{table(header, rows)}\n\n"
-        f"Time per iteration grows {time_growth:.1f} times, and memory beyond the "
-        f"imports (data included) {memory_growth:.1f} times."
-    )
+    text = f"{hardware()}; one thread.\n\n{table(header, rows)}"
     publish("scale", text, options.write)
 
 

@@ -9,7 +9,12 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from pymanopt_prox import tools
-from pymanopt_prox.experiments._methods import DEFAULT, PAPER_METHODS, TRUST_REGIONS
+from pymanopt_prox.experiments._methods import (
+    DEFAULT,
+    PAPER_METHODS,
+    REFINED,
+    TRUST_REGIONS,
+)
 from pymanopt_prox.experiments._published import (
     FISTA,
     NEWTON,
@@ -17,13 +22,15 @@ from pymanopt_prox.experiments._published import (
     PROXIMAL_GRADIENT,
 )
 from pymanopt_prox.experiments._runs import PARABOLA_STEP_SIZE
+from pymanopt_prox.regularizers import NuclearNorm
 from pymanopt_prox.tools import Comparison
+from pymanopt_prox.tools._style import add_legend
 
 Figures = dict[str, Figure]
 
 
 def _panels(count: int) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(5 * count, 3.9), layout="constrained")
+    figure = Figure(figsize=(min(5 * count, 11), 4.2), layout="constrained")
     return figure, figure.subplots(1, count)
 
 
@@ -32,6 +39,7 @@ def _share_legend(figure: Figure) -> None:
     entries: dict[str, Any] = {}
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
+        labels = [label.replace(DEFAULT, REFINED) for label in labels]
         entries.update(zip(labels, handles, strict=True))
         if legend := ax.get_legend():
             legend.remove()
@@ -39,7 +47,7 @@ def _share_legend(figure: Figure) -> None:
         list(entries.values()),
         list(entries),
         loc="outside lower center",
-        ncols=max(len(entries), 1),
+        ncols=4,
         fontsize="small",
         frameon=False,
     )
@@ -48,16 +56,12 @@ def _share_legend(figure: Figure) -> None:
 def parabola(comparisons: Sequence[Comparison]) -> Figures:
     """Draw the iterates beside their suboptimality, and why they are identified."""
     (comparison,) = comparisons
-    figure, (left, right) = _panels(2)
-    names = [PROXIMAL_GRADIENT, FISTA, NEWTON]
-    tools.plot_iterates(comparison, names=names, ax=left)
-    zoom = left.inset_axes((0.04, 0.55, 0.42, 0.41))
-    tools.plot_iterates(comparison, names=names, ax=zoom).legend().remove()
-    zoom.set(xlim=(-0.15, 0.33), ylim=(-0.1, 0.2), xlabel="", ylabel="")
-    zoom.set(xticks=[], yticks=[])
-    zoom.text(0.03, 0.9, "near the solution", size="small", transform=zoom.transAxes)
+    figure, (left, zoom, right) = _panels(3)
+    for ax in (left, zoom):
+        tools.plot_iterates(comparison, names=[PROXIMAL_GRADIENT, FISTA, NEWTON], ax=ax)
+    zoom.set(xlim=(-0.15, 0.33), ylim=(-0.1, 0.2), title="Near the solution")
     # In one dimension Newton-CG is Newton, and would hide it.
-    names += [TRUST_REGIONS, DEFAULT]
+    names = [name for name in comparison.traces if name != NEWTON_CG]
     tools.plot_suboptimality(comparison, against="iteration", names=names, ax=right)
     _share_legend(figure)
     return {"": figure, "-identification": _identification(comparison)}
@@ -84,20 +88,33 @@ def _identification(comparison: Comparison) -> Figure:
     # At the origin the gradient of f is zero and the subdifferential is {0} x [-1, 1].
     label = r"$\bar x + t\,(\nabla f + \partial g)(\bar x)$"
     ax.plot([0, 0], [-step, step], color="black", linewidth=3, label=label)
-    ax.plot(0, 0, "X", color="red", label=r"the critical point $\bar x$")
+    label = r"the critical point $\bar x$"
+    ax.plot(0, 0, "o", color="black", markerfacecolor="white", label=label)
     ax.set(xlabel="$x_1$", ylabel="$x_2$")
-    ax.legend(fontsize="small", loc="upper center")
+    add_legend(ax)
     return figure
 
 
 def race(comparisons: Sequence[Comparison]) -> Figures:
     """Draw suboptimality against time, the dimension, and the steps taken."""
     (comparison,) = comparisons
-    figure, (left, right) = _panels(2)
-    tools.plot_suboptimality(comparison, ax=left)
-    tools.plot_dimension(comparison, ax=right)
-    if max(trace.iteration[-1] for trace in comparison.traces.values()) >= 10:
-        right.set_xscale("log")
+    figure = Figure(figsize=(10, 5), layout="constrained")
+    # A strip for each method, since the structures of six would hide each other.
+    panels = figure.subplot_mosaic([["gap", name] for name in comparison.traces])
+    tools.plot_suboptimality(comparison, ax=(gap := panels.pop("gap")))
+    last = max(trace.iteration[-1] for trace in comparison.traces.values())
+    rank = isinstance(comparison.problem.regularizer, NuclearNorm)
+    strips = list(panels.values())
+    for name, strip in panels.items():
+        tools.plot_dimension(comparison, names=[name], ax=strip, rank=rank)
+        strip.set(xscale="log", xlim=(0.9, 1.5 * max(last, 1)), xlabel="", ylabel="")
+        strip.tick_params(labelbottom=strip is strips[-1], labelsize="small")
+    limits = [limit for strip in strips for limit in strip.get_ylim()]
+    for strip in strips:
+        strip.set_ylim(min(limits), max(limits))
+    strips[0].set_title("Rank" if rank else "Non-zero entries")
+    strips[-1].set_xlabel("iteration")
+    gap.set(title="Suboptimality", xscale="log")
     _share_legend(figure)
     steps, (left, right) = _panels(2)
     tools.plot_steps(comparison, names=[NEWTON, NEWTON_CG, DEFAULT], ax=left)

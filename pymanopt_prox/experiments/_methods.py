@@ -23,6 +23,8 @@ from pymanopt_prox.optimizers._direction import Directions
 
 TRUST_REGIONS = "Alt. trust regions"
 DEFAULT = "Default"
+# What figures call it; the CSV files keep the name that programs may look for.
+REFINED = "Alt. Newton-CG, refined"
 PAPER_METHODS = (PROXIMAL_GRADIENT, FISTA, NEWTON, NEWTON_CG)
 
 

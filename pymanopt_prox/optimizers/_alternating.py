@@ -5,6 +5,7 @@ from typing import Any
 
 from pymanopt.optimizers.optimizer import Optimizer
 
+from pymanopt_prox.optimizers._acceleration import Acceleration
 from pymanopt_prox.optimizers._adapters import adapter_for
 from pymanopt_prox.optimizers._composite import ProximalOptimizer
 from pymanopt_prox.optimizers._continuation import Continuation
@@ -53,11 +54,14 @@ class AlternatingNewton(ProximalOptimizer):
         refined = any(vars(self._refinements).values())
         return Policy(STEP_GROWTH, self._refinements.scaled_steps, refined)
 
+    def _adapter(self) -> Acceleration:
+        return adapter_for(self._acceleration)(self._acceleration)
+
     def _iterate(self, run: CompositeRun) -> Iterator[Report]:
         refinements = self._refinements
         continuation = Continuation(run.start, refinements.continuation)
         working_set = working_set_for(run.objective.term, refinements.working_set)
-        acceleration = adapter_for(self._acceleration)(self._acceleration)
+        acceleration = self._adapter()
         manifold_step = ManifoldStep(run, acceleration, refinements)
 
         current, proximal_step = continuation.first(), run.proximal_step

@@ -1,13 +1,14 @@
 """Comparisons, plots, regularization paths and checks."""
 
+from pymanopt_prox.tools._alternation_plot import plot_alternation
 from pymanopt_prox.tools._compare import compare
 from pymanopt_prox.tools._comparison import Comparison
 from pymanopt_prox.tools._duality import duality_gap, max_weight
+from pymanopt_prox.tools._entry_plots import plot_path, plot_support
 from pymanopt_prox.tools._path import regularization_path
 from pymanopt_prox.tools._plots import (
     plot_dimension,
     plot_iterates,
-    plot_path,
     plot_profile,
     plot_steps,
     plot_suboptimality,
@@ -25,11 +26,13 @@ __all__ = [
     "compare",
     "duality_gap",
     "max_weight",
+    "plot_alternation",
     "plot_dimension",
     "plot_iterates",
     "plot_path",
     "plot_profile",
     "plot_steps",
     "plot_suboptimality",
+    "plot_support",
     "regularization_path",
 ]

@@ -1,6 +1,6 @@
-"""Figures of comparisons and paths. Each function takes and returns axes.
+"""Figures of comparisons. Each function takes and returns axes.
 
-An optimizer's colour follows from its position in the comparison, so it is the
+An optimizer's style follows from its position in the comparison, so it is the
 same in every figure, also in one that shows only some of the optimizers.
 """
 
@@ -13,17 +13,26 @@ import numpy as np
 from pymanopt.manifolds import FixedRankEmbedded
 
 from pymanopt_prox._linalg.norms import EPSILON
+from pymanopt_prox._linalg.types import Array
+from pymanopt_prox.manifolds._semidefinite_rank import SemidefiniteRank
 from pymanopt_prox.regularizers import AbsParabola
+from pymanopt_prox.tools._canvas import Plane
 from pymanopt_prox.tools._comparison import Comparison
-from pymanopt_prox.tools._path import RegularizationPath
+from pymanopt_prox.tools._style import (
+    add_legend,
+    axes_or_new,
+    check_choice,
+    count_ticks,
+    curve_style,
+    finish,
+)
 from pymanopt_prox.tools._trace import COUNTS, Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLORS = ("#56B4E9", "#E69F00", "#CC79A7", "#0072B2", "#009E73", "#D55E00", "#000000")
-_MARKERS = "os^vDP"
+# A dimension that changes more often than this is summarised over so many stretches.
+MAX_CHANGES, STRETCHES = 150, 60
 _MEASURES = {
     "time": "time (s)",
     "proximal_steps": "proximal steps",
@@ -34,55 +43,18 @@ _MEASURES = {
 }
 
 
-def axes_or_new(ax: Axes | None) -> Axes:
-    """Return ``ax``, or the axes of a new pyplot figure."""
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "Plots need Matplotlib: pip install 'pymanopt-prox[plot]'"
-        ) from error
-    return pyplot.subplots(layout="constrained")[1]
-
-
-def _check_choice(argument: str, value: str, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise ValueError(f"{argument} must be among {list(choices)}, not {value!r}")
-
-
 def _styled(
     comparison: Comparison, names: Sequence[str] | None
 ) -> Iterator[tuple[str, Trace, dict[str, Any]]]:
     """Yield the chosen traces, each with the keywords that draw it."""
     for name in names or ():
-        _check_choice("names", name, list(comparison.traces))
+        check_choice("names", name, list(comparison.traces))
     for position, (name, trace) in enumerate(comparison.traces.items()):
         if names is None or name in names:
-            style = {
-                "label": name,
-                "color": _COLORS[position % len(_COLORS)],
-                "marker": _MARKERS[position % len(_MARKERS)],
-                "markersize": 4,
-                "linewidth": 1.2,
-                # Mark every iterate of a short run, and a few of a long one.
-                "markevery": 1 if trace.cost.size <= 40 else trace.cost.size // 8,
-            }
+            # Mark every iterate of a short run, and a few of a long one.
+            every = 1 if trace.cost.size <= 40 else trace.cost.size // 8
+            style = curve_style(position) | {"label": name, "markevery": every}
             yield name, trace, style
-
-
-def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.grid(alpha=0.25)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small")
-    return ax
-
-
-def _count_ticks(axis: Any) -> None:
-    if axis.get_scale() == "linear":
-        axis.get_major_locator().set_params(integer=True)
 
 
 def plot_suboptimality(
@@ -101,7 +73,7 @@ def plot_suboptimality(
         ax: The axes to draw on; those of a new figure by default.
     """
     labels = {"iteration": "iteration", **_MEASURES}
-    _check_choice("against", against, list(labels))
+    check_choice("against", against, list(labels))
     ax = axes_or_new(ax)
     # At F* = 0 rounding sets no floor, so the table's tolerances do.
     floor = EPSILON * abs(comparison.optimum)
@@ -109,7 +81,7 @@ def plot_suboptimality(
     for name, trace, style in _styled(comparison, names):
         spent = trace.counts[against] if against in COUNTS else getattr(trace, against)
         ax.semilogy(spent, np.maximum(comparison.suboptimality(name), floor), **style)
-    return _finish(ax, labels[against], r"$F - F^\star$")
+    return finish(ax, labels[against], r"$F - F^\star$")
 
 
 def plot_dimension(
@@ -117,14 +89,50 @@ def plot_dimension(
     *,
     names: Sequence[str] | None = None,
     ax: Axes | None = None,
+    rank: bool = False,
 ) -> Axes:
-    """Plot the dimension of the identified manifold against the iteration."""
+    """Plot the dimension of the identified manifold, or its rank, by iteration.
+
+    One that flickers is drawn as its median over stretches, in a band of its range.
+    """
+    curves = [
+        (trace.iteration, _ranks(trace) if rank else trace.dimension, style)
+        for _, trace, style in _styled(comparison, names)
+    ]
     ax = axes_or_new(ax)
-    for _, trace, style in _styled(comparison, names):
-        ax.plot(trace.iteration, trace.dimension, drawstyle="steps-post", **style)
-    _count_ticks(ax.xaxis)
-    _count_ticks(ax.yaxis)
-    return _finish(ax, "iteration", "manifold dimension")
+    for iterations, values, style in curves:
+        if np.count_nonzero(np.diff(values)) > MAX_CHANGES:
+            iterations, (low, values, high) = _stretches(iterations, values)
+            shade = {"color": style["color"], "alpha": 0.2, "linewidth": 0}
+            ax.fill_between(iterations, low, high, step="post", **shade)
+            style["markevery"] = STRETCHES // 8
+        ax.plot(iterations, values, drawstyle="steps-post", **style)
+    count_ticks(ax.xaxis)
+    count_ticks(ax.yaxis)
+    return finish(ax, "iteration", "rank" if rank else "manifold dimension")
+
+
+def _ranks(trace: Trace) -> Array:
+    """Invert the dimension of the matrices of one rank."""
+    structure = trace.result.structure
+    if structure is None or not isinstance(structure.manifold, FixedRankEmbedded):
+        raise ValueError("rank=True needs a term whose structure is a rank")
+    m, n = structure.manifold._m, structure.manifold._n
+    ranks = np.arange(min(m, n) + 1)
+    dimensions = ranks * (m + n - ranks)
+    if isinstance(structure.manifold, SemidefiniteRank):
+        dimensions = (dimensions + ranks) / 2
+    return np.interp(trace.dimension, dimensions, ranks)
+
+
+def _stretches(iterations: Array, values: Array) -> tuple[Array, Array]:
+    """Return where ever longer stretches start, and each one's range and median."""
+    starts = np.unique(np.geomspace(1, values.size, STRETCHES).round().astype(int)) - 1
+    levels = [
+        np.quantile(stretch, [0, 0.5, 1], method="lower")
+        for stretch in np.split(values, starts[1:])
+    ]
+    return iterations[starts], np.transpose(levels)
 
 
 def plot_steps(
@@ -145,10 +153,10 @@ def plot_steps(
             (trace.radius, "radius", "--"),
         ):
             if (shown := values > 0).any():
-                keywords = style | {"label": f"{name}: {kind}"}
-                ax.semilogy(trace.iteration[shown], values[shown], line, **keywords)
-    _count_ticks(ax.xaxis)
-    return _finish(ax, "iteration", "step length or trust radius")
+                keywords = style | {"label": f"{name}: {kind}", "linestyle": line}
+                ax.semilogy(trace.iteration[shown], values[shown], **keywords)
+    count_ticks(ax.xaxis)
+    return finish(ax, "iteration", "step length or trust radius")
 
 
 def plot_iterates(
@@ -168,23 +176,14 @@ def plot_iterates(
         start = [] if comparison.initial_point is None else [comparison.initial_point]
         paths.append((np.vstack([*start, trace.points]), style | {"markevery": 1}))
     ax = axes_or_new(ax)
-    visited = np.vstack([points for points, _ in paths])
-    margin = 0.12 * np.ptp(visited, axis=0).max() or 1.0
-    low, high = visited.min(axis=0) - margin, visited.max(axis=0) + margin
-    first, second = np.linspace(low, high, 90).T
-    cost = comparison.problem.cost
-    costs = np.ma.masked_invalid(
-        [[cost(np.array([a, b])) for a in first] for b in second]
-    )
-    # Levels at quantiles are evenly spread over the picture, whatever F's growth.
-    levels = np.unique(np.quantile(costs.compressed(), np.linspace(0.1, 1, 12) ** 2))
-    ax.contour(first, second, costs, levels, colors="0.8", linewidths=0.7)
+    plane = Plane(np.vstack([points for points, _ in paths]))
+    plane.draw(ax, comparison.problem.cost)
     if isinstance(comparison.problem.regularizer, AbsParabola):
+        first = np.linspace(*ax.get_xlim(), 100)
         ax.plot(first, first**2, color="0.2", linewidth=1, label="$x_2 = x_1^2$")
     for points, style in paths:
         ax.plot(*points.T, **style)
-    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    _finish(ax, "$x_1$", "$x_2$").grid(False)
+    add_legend(ax)
     return ax
 
 
@@ -231,7 +230,7 @@ def plot_profile(
         names: The optimizers that compete; all by default.
         ax: The axes to draw on; those of a new figure by default.
     """
-    _check_choice("measure", measure, list(_MEASURES))
+    check_choice("measure", measure, list(_MEASURES))
     if len({frozenset(comparison.traces) for comparison in comparisons}) != 1:
         raise ValueError("comparisons must be one or more, of the same optimizers")
     if tolerance is None:
@@ -249,36 +248,4 @@ def plot_profile(
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set_ylim(-0.03, 1.03)
     label = f"{_MEASURES[measure].removesuffix(' (s)')}, as a multiple of the best"
-    return _finish(ax, label, f"share of problems solved to {tolerance:g}")
-
-
-def plot_path(path: RegularizationPath, *, ax: Axes | None = None) -> Axes:
-    """Plot the solutions along a regularization path against the weight.
-
-    Each entry that is ever non-zero has a line. With the nuclear norm, each
-    singular value has one.
-
-    Args:
-        path: What ``regularization_path`` returned.
-        ax: The axes to draw on; those of a new figure by default.
-    """
-    manifolds = [r.structure.manifold for r in path.results if r.structure]
-    if any(isinstance(manifold, FixedRankEmbedded) for manifold in manifolds):
-        label, rows = "singular value", list(map(_singular_values, path.points))
-        size = max(row.size for row in rows)
-        values = np.array([np.pad(row, (0, size - row.size)) for row in rows])
-    else:
-        label, values = "coefficient", np.array([np.ravel(p) for p in path.points])
-    ax = axes_or_new(ax)
-    ax.plot(path.weights, values[:, values.any(axis=0)], linewidth=1)
-    if min(path.weights) > 0:
-        ax.set_xscale("log")
-    # The path runs from the largest weight down.
-    ax.xaxis.set_inverted(True)
-    return _finish(ax, "weight", label)
-
-
-def _singular_values(point: Any) -> np.ndarray:
-    if isinstance(point, np.ndarray):
-        return np.linalg.svd(point, compute_uv=False)[: np.linalg.matrix_rank(point)]
-    return point.s
+    return finish(ax, label, f"share of problems solved to {tolerance:g}")

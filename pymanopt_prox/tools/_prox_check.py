@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymanopt_prox.regularizers import Regularizer
-from pymanopt_prox.tools._plots import axes_or_new
+from pymanopt_prox.tools._style import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

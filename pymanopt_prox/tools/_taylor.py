@@ -14,7 +14,7 @@ from pymanopt_prox._linalg.types import ManifoldPoint, TangentVector
 from pymanopt_prox.losses._cost import CostDerivatives, UserCost
 from pymanopt_prox.losses._functions import Raised
 from pymanopt_prox.manifolds._sampling import seeded
-from pymanopt_prox.tools._plots import axes_or_new
+from pymanopt_prox.tools._style import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -94,7 +94,8 @@ def test_the_papers_caps_and_threshold():
 
 def test_the_generated_blocks_are_refreshed(tmp_path):
     page = tmp_path / "page.md"
-    page.write_text("<!-- parabola --><!-- /parabola --><!-- study --><!-- /study -->")
+    blocks = "parabola", "alternation", "identification"
+    page.write_text("".join(f"<!-- {name} --><!-- /{name} -->" for name in blocks))
     paper.main(["--experiments", "parabola", "--write", str(page)])
     study.main(["--seeds", "1", "--families", "Nonconvex", "--write", str(page)])
     assert "| 29 (29) |" in page.read_text()

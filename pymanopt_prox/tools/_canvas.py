@@ -1,0 +1,114 @@
+"""Backgrounds with the contours of a cost: the plane, and the sphere seen from afar."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pymanopt_prox._linalg.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Cost = Callable[[Array], float]
+
+# The points of the grid along each side, and the room around what is shown.
+RESOLUTION, MARGIN = 90, 0.12
+# Neither side of a picture is less than this share of the other.
+SQUAT = 0.6
+
+
+class Plane:
+    """A window on two variables.
+
+    Attributes:
+        span: The length of a curve that crosses it, and more.
+    """
+
+    def __init__(self, points: Array) -> None:
+        flat = self.project(points)
+        low, high = flat.min(axis=0), flat.max(axis=0)
+        longest = (high - low).max()
+        half = np.maximum(high - low, SQUAT * longest) / 2 + (MARGIN * longest or 1.0)
+        self._low, self._high = (low + high) / 2 - half, (low + high) / 2 + half
+        self.span = 6 * float(half.max())
+
+    def project(self, points: Array) -> Array:
+        """Return where points are in the picture; each is a row."""
+        return points
+
+    def hides(self, points: Array) -> Array:
+        """Mark the points that are on the far side."""
+        return np.zeros(len(points), bool)
+
+    def draw(self, ax: Axes, cost: Cost) -> None:
+        """Draw the contours of a cost, which may be undefined in places."""
+        first, second = np.linspace(self._low, self._high, RESOLUTION).T
+        costs = np.ma.masked_invalid(
+            [[self._seen(cost, np.array([a, b])) for a in first] for b in second]
+        )
+        if costs.count() and np.ptp(costs.compressed()):
+            # Levels at quantiles are spread over the picture, whatever F's growth.
+            levels = np.quantile(costs.compressed(), np.linspace(0.1, 1, 12) ** 2)
+            style = {"colors": "0.8", "linewidths": 0.7, "linestyles": "solid"}
+            ax.contour(first, second, costs, np.unique(levels), zorder=0, **style)
+        ax.set(xlim=(first[0], first[-1]), ylim=(second[0], second[-1]))
+        self._frame(ax)
+
+    def _seen(self, cost: Cost, position: Array) -> float:
+        return value_or_nan(cost, position)
+
+    def _frame(self, ax: Axes) -> None:
+        ax.set(xlabel="$x_1$", ylabel="$x_2$")
+
+
+class Globe(Plane):
+    """The unit sphere in space, seen from above the middle of some points on it."""
+
+    def __init__(self, on_sphere: Array, others: Array) -> None:
+        middle = on_sphere.mean(axis=0)
+        # From straight above a point, the steps that leave the sphere would not show.
+        view = middle + 0.35 * np.where(middle < 0, -1, 1)
+        view /= np.linalg.norm(view)
+        right = np.cross([0, 0, 1], view)
+        right /= np.linalg.norm(right)
+        self._axes, self._view = np.array([right, np.cross(view, right)]), view
+        rim = 0.85 * np.vstack([self._axes, -self._axes])
+        super().__init__(np.vstack([on_sphere, others, rim]))
+        self.span = np.pi
+
+    def project(self, points: Array) -> Array:
+        return points @ self._axes.T
+
+    def hides(self, points: Array) -> Array:
+        return points @ self._view < 0
+
+    def _seen(self, cost: Cost, position: Array) -> float:
+        if (height := 1 - position @ position) < 0:
+            return np.nan
+        return value_or_nan(cost, position @ self._axes + height**0.5 * self._view)
+
+    def _frame(self, ax: Axes) -> None:
+        draw_unit_circle(ax)
+        for index, pole in enumerate(np.diag(np.sign(self._view))):
+            name = f"${'-' * int(pole.sum() < 0)}e_{index + 1}$"
+            ax.plot(*self.project(pole), "+", color="0.3")
+            at = tuple(self.project(pole))
+            ax.annotate(name, at, (-15, 5), textcoords="offset points", color="0.3")
+        ax.set_axis_off()
+
+
+def draw_unit_circle(ax: Axes) -> None:
+    angles = np.linspace(0, 2 * np.pi, 200)
+    ax.plot(np.cos(angles), np.sin(angles), color="0.5", linewidth=0.8)
+
+
+def value_or_nan(cost: Cost, point: Array) -> float:
+    """Evaluate a cost, which may raise outside its domain."""
+    try:
+        with np.errstate(all="ignore"):
+            return cost(point)
+    except (ArithmeticError, ValueError):
+        return np.nan

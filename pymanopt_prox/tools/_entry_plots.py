@@ -1,0 +1,122 @@
+"""Plots of the entries, or the singular values, of a sequence of points."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pymanopt.manifolds import FixedRankEmbedded
+
+from pymanopt_prox._linalg.types import Array, ManifoldPoint
+from pymanopt_prox.manifolds import FactoredMatrix
+from pymanopt_prox.optimizers import Result
+from pymanopt_prox.tools._path import RegularizationPath
+from pymanopt_prox.tools._style import axes_or_new, count_ticks, finish
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# With more rows than this, those that are always zero are left out.
+MAX_ROWS = 100
+# The shades span at most this ratio of sizes, and the lightest is still not white.
+LEAST_SHARE, LIGHTEST = 1e-8, "0.8"
+
+
+def plot_path(path: RegularizationPath, *, ax: Axes | None = None) -> Axes:
+    """Plot the solutions along a regularization path against the weight.
+
+    Each entry that is ever non-zero has a line. With the nuclear norm, each
+    singular value has one.
+
+    Args:
+        path: What ``regularization_path`` returned.
+        ax: The axes to draw on; those of a new figure by default.
+    """
+    spectral = any(map(_has_rank, path.results))
+    values = _table(path.points, spectral)
+    ax = axes_or_new(ax)
+    ax.plot(path.weights, values[:, values.any(axis=0)], linewidth=1)
+    if min(path.weights) > 0:
+        ax.set_xscale("log")
+    # The path runs from the largest weight down.
+    ax.xaxis.set_inverted(True)
+    return finish(ax, "weight", "singular value" if spectral else "coefficient")
+
+
+def plot_support(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Show which entries, or singular values, are non-zero at each iteration.
+
+    An exact zero is white, and anything else is the darker the larger it is.
+    Singular values are shown if the run's structure is a rank.
+
+    Args:
+        result: That of a run with ``log_verbosity=1``.
+        ax: The axes to draw on; those of a new figure by default.
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be what a run returned, got {result!r}")
+    if not (log := (result.log or {}).get("iterations")):
+        raise ValueError(
+            "result has no iterations in its log; run with log_verbosity=1, from a "
+            "start that is not a solution"
+        )
+    spectral = _has_rank(result)
+    sizes = np.abs(_table(log["point"], spectral)).T
+    label, names = "entry", np.arange(len(sizes))
+    if spectral:
+        label, names = "singular value", names + 1
+    elif len(sizes) > MAX_ROWS and 0 < (used := sizes.any(axis=1)).sum() < len(sizes):
+        label, names, sizes = "entry, if ever non-zero", names[used], sizes[used]
+
+    ax = axes_or_new(ax)
+    from matplotlib import colors  # Its absence has been explained by now.
+
+    shown = np.ma.masked_equal(sizes, 0.0)
+    largest = shown.max() if shown.count() else 1.0
+    least = np.clip(shown.filled(largest).min(), LEAST_SHARE * largest, largest / 10)
+    shades = colors.LinearSegmentedColormap.from_list("size", [LIGHTEST, "black"])
+    first, last = log["iteration"][0], log["iteration"][-1]
+    image = ax.imshow(
+        shown,
+        cmap=shades.with_extremes(bad="white"),
+        norm=colors.LogNorm(least, largest),
+        extent=(first - 0.5, last + 0.5, -0.5, len(sizes) - 0.5),
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+    )
+    ax.figure.colorbar(image, ax=ax, label="size (white is exactly zero)")
+    rows = np.arange(0, len(sizes), -(-len(sizes) // 10))
+    ax.set_yticks(rows, names[rows])
+    count_ticks(ax.xaxis)
+    ax.set(xlabel="iteration", ylabel=label)
+    return ax
+
+
+def _has_rank(result: Result) -> bool:
+    manifold = result.structure and result.structure.manifold
+    # In a composition or a product, the rank may not be that of the point.
+    matrix = hasattr(result.point, "vt") or getattr(result.point, "ndim", 0) == 2
+    return matrix and isinstance(manifold, FixedRankEmbedded)
+
+
+def _table(points: Sequence[ManifoldPoint], spectral: bool) -> Array:
+    """Return a row for each point: its entries, or its singular values."""
+    rows = list(map(_singular_values if spectral else _entries, points))
+    size = max(1, *(row.size for row in rows))
+    return np.array([np.pad(row, (0, size - row.size)) for row in rows])
+
+
+def _entries(point: ManifoldPoint) -> Array:
+    if hasattr(point, "vt"):
+        point = FactoredMatrix(*point)
+    elif isinstance(point, list | tuple):
+        return np.concatenate([_entries(factor) for factor in point])
+    return np.ravel(point)
+
+
+def _singular_values(point: ManifoldPoint) -> Array:
+    if hasattr(point, "vt"):
+        return point.s
+    return np.linalg.svd(point, compute_uv=False)[: np.linalg.matrix_rank(point)]

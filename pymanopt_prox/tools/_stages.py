@@ -1,0 +1,130 @@
+"""The points between two iterates, noted in a real run of the printed algorithm."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from pymanopt.optimizers.optimizer import Optimizer
+
+from pymanopt_prox._core.objective import Iterate
+from pymanopt_prox._core.piece import Crossing, Piece
+from pymanopt_prox._core.restriction import Restriction
+from pymanopt_prox._linalg.types import Array, ManifoldPoint, TangentVector
+from pymanopt_prox.optimizers import AlternatingNewton
+from pymanopt_prox.optimizers._acceleration import Acceleration, Model
+from pymanopt_prox.optimizers._direction import StepScales
+from pymanopt_prox.optimizers._result import Report
+from pymanopt_prox.optimizers._run import CompositeRun
+
+# The share of a step over which the velocity of a retraction is differenced.
+NUDGE = 1e-5
+# A curve is followed in so many steps each way.
+PACES = 150
+
+
+@dataclass
+class Move:
+    """A step from a point of a piece, along its manifold."""
+
+    piece: Piece
+    coordinates: ManifoldPoint
+    step: TangentVector
+
+    def point(self, share: float) -> Array:
+        """Return the point that this share of the step retracts to."""
+        manifold = self.piece.manifold
+        end = manifold.retraction(self.coordinates, share * self.step)
+        return np.ravel(self.piece.embed(end))
+
+    def tip(self) -> Array:
+        """Return where the step ends, on the tangent."""
+        return self.point(0.0) + (self.point(NUDGE) - self.point(-NUDGE)) / (2 * NUDGE)
+
+    def curve(self, length: float) -> Array:
+        """Return points of a manifold of one dimension, up to so far on either side."""
+        manifold, halves = self.piece.manifold, []
+        for sign in (-1.0, 1.0):
+            at, step, points = self.coordinates, sign * self.step, []
+            for _ in range(PACES):
+                step = float(length / PACES / manifold.norm(at, step)) * step
+                at, before = manifold.retraction(at, step), at
+                step = manifold.transport(before, at, step)
+                points.append(np.ravel(self.piece.embed(at)))
+            halves.append(points)
+        return np.array([*halves[0][::-1], self.point(0.0), *halves[1]])
+
+
+@dataclass
+class Stages:
+    """One iteration. ``move`` is missing if no manifold step was accepted."""
+
+    start: Array
+    forward: Array
+    proximal: Array
+    move: Move | None
+    end: Array
+
+
+class _WatchedRestriction(Restriction):
+    def __init__(self, restriction: Restriction) -> None:
+        super().__init__(restriction.objective, restriction.piece, clips=False)
+        self.trials: list[tuple[Move, ManifoldPoint]] = []
+
+    def retract(self, coordinates: ManifoldPoint, step: TangentVector) -> ManifoldPoint:
+        end = super().retract(coordinates, step)
+        self.trials.append((Move(self.piece, coordinates, step), end))
+        return end
+
+
+@dataclass
+class _WatchedAcceleration(Acceleration):
+    inner: Acceleration
+    moves: list[Move] = field(default_factory=list)
+
+    def step(self, model: Model, scales: StepScales, pins: bool) -> Iterate | Crossing:
+        model.restriction = watched = _WatchedRestriction(model.restriction)
+        end = self.inner.step(model, scales, pins)
+        assert isinstance(end, Iterate)
+        embed = watched.piece.embed
+        self.moves = [
+            move
+            for move, trial in watched.trials
+            if end is not model.start and np.array_equal(embed(trial), embed(end.point))
+        ]
+        return end
+
+
+class WatchedAlternation(AlternatingNewton):
+    """The textbook form, for one run, whose ``stages`` it keeps."""
+
+    def __init__(
+        self, acceleration: Optimizer | None, step_size: float | None, iterations: int
+    ) -> None:
+        super().__init__(
+            acceleration,
+            textbook=True,
+            step_size=step_size,
+            max_iterations=iterations,
+            verbosity=0,
+        )
+        self._watched = _WatchedAcceleration(super()._adapter())
+        self.stages: list[Stages] = []
+
+    def _adapter(self) -> Acceleration:
+        return self._watched
+
+    def _iterate(self, run: CompositeRun) -> Iterator[Report]:
+        start, watched = run.start, self._watched
+        for report in super()._iterate(run):
+            # An iterate keeps its last proposal, which is the one that was accepted.
+            end, proposal = report.iterate, start.proposal
+            assert end is not None and proposal is not None
+            first, proximal, last = map(
+                np.ravel, (start.point, proposal.point, end.point)
+            )
+            forward = first - proposal.steps * np.ravel(start.smooth.gradient)
+            moved = watched.moves and not np.array_equal(proximal, last)
+            move = watched.moves[-1] if moved else None
+            self.stages.append(Stages(first, forward, proximal, move, last))
+            start, watched.moves = end, []
+            yield report
