@@ -88,7 +88,10 @@ EXPORTS = {
         "tolerances=(0.001, 1e-09), optimum=None, progress=False",
         "duality_gap": "problem, point",
         "max_weight": "smooth, regularizer=None",
-        "plot_dimension": f"comparison, *, {PLOT}",
+        "plot_alternation": "problem, initial_point=None, *, iterations=3, "
+        "step_size=None, acceleration=None, ax=None",
+        "plot_support": "result, *, ax=None",
+        "plot_dimension": f"comparison, *, {PLOT}, rank=False",
         "plot_iterates": f"comparison, *, {PLOT}",
         "plot_path": "path, *, ax=None",
         "plot_profile": f"comparisons, *, tolerance=None, measure='time', {PLOT}",

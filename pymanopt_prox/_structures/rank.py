@@ -60,6 +60,8 @@ class Rank(Piece, Kinked, Preconditioned, Approximated):
         source: Where it came from, if it is a prox output.
     """
 
+    _damps_core = False
+
     def __init__(
         self, weight: float, factors: FactoredMatrix, source: Source | None = None
     ) -> None:
@@ -136,7 +138,8 @@ class Rank(Piece, Kinked, Preconditioned, Approximated):
         self, coordinates: Factors, diagonal: Numbers, slope: float
     ) -> Multiplier:
         _, s, _ = coordinates
-        return Damping(s, diagonal, RELATIVE_DAMPING * (slope / len(s) ** 0.5))
+        relative = RELATIVE_DAMPING * (slope / len(s) ** 0.5)
+        return Damping(s, diagonal, relative, self._damps_core)
 
     def precondition(
         self, system: NewtonSystem, diagonal: Numbers, memory: Memory
@@ -183,6 +186,9 @@ class Rank(Piece, Kinked, Preconditioned, Approximated):
 @stored("DenseRank", "_restored")
 class DenseRank(Rank, Differentiable):
     """:class:`FixedRank`, for a problem whose points are arrays."""
+
+    # Unlike a completion's, its loss may have no curvature within the spans.
+    _damps_core = True
 
     def coordinates(self, point: Array | FactoredMatrix) -> Factors:
         # The usual argument is the prox output, whose SVD is known.

@@ -33,16 +33,21 @@ class Damping:
 
     The manifold bends on the scale of the singular value whose vectors leave their
     spans, so the quadratic model holds for a given *relative* change. Within the
-    spans it is flat, and a small value that has just joined may grow freely.
+    spans it is flat, and a small value that has just joined may grow freely, as long
+    as ``f`` curves there. If it need not, long steps would overshoot zero.
 
     Args:
         s: The singular values.
         uniform: What every direction gets.
         relative: What is added outside the spans, over the singular value.
+        within: Whether to add it within the spans too.
     """
 
-    def __init__(self, s: np.ndarray, uniform: Numbers, relative: float) -> None:
-        self.sides, self.core = uniform + relative / s, uniform
+    def __init__(
+        self, s: np.ndarray, uniform: Numbers, relative: float, within: bool = False
+    ) -> None:
+        self.sides = uniform + relative / s
+        self.core = uniform + relative / (s + s[:, None]) if within else uniform
 
     def __mul__(self, vector: Tangent) -> Tangent:
         product = vector.like(self.sides * vector.stacked)

@@ -63,6 +63,7 @@ def parabola(comparisons: Sequence[Comparison]) -> Figures:
     # In one dimension Newton-CG is Newton, and would hide it.
     names = [name for name in comparison.traces if name != NEWTON_CG]
     tools.plot_suboptimality(comparison, against="iteration", names=names, ax=right)
+    right.set_xscale("log")
     _share_legend(figure)
     return {"": figure, "-identification": _identification(comparison)}
 
@@ -107,7 +108,9 @@ def race(comparisons: Sequence[Comparison]) -> Figures:
     strips = list(panels.values())
     for name, strip in panels.items():
         tools.plot_dimension(comparison, names=[name], ax=strip, rank=rank)
-        strip.set(xscale="log", xlim=(0.9, 1.5 * max(last, 1)), xlabel="", ylabel="")
+        strip.set(xlim=(0.9, 1.5 * max(last, 1)), xlabel="", ylabel="")
+        strip.set_xscale("log")
+        strip.margins(y=0.15)
         strip.tick_params(labelbottom=strip is strips[-1], labelsize="small")
     limits = [limit for strip in strips for limit in strip.get_ylim()]
     for strip in strips:

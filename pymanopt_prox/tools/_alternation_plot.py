@@ -29,7 +29,7 @@ ARROWS: dict[str, dict[str, Any]] = {
 KINK: dict[str, Any] = {"color": "0.72", "linewidth": 4, "zorder": 1}
 # In shares of the canvas's span: shorter arrows get no head, and closer iterates no
 # name of their own.
-SHORTEST, CLOSEST = 0.006, 0.015
+SHORTEST, CLOSEST = 0.008, 0.025
 
 
 def plot_alternation(
@@ -132,7 +132,7 @@ def _draw_arrows(ax: Axes, canvas: Plane, paths: Sequence[Array]) -> None:
         # One line with gaps, so that the legend has one entry.
         gapped = [point for pair in ends for point in (*pair, (np.nan, np.nan))]
         ax.plot(*np.reshape(gapped, (-1, 2)).T, label=name, **style)
-        head = {"arrowstyle": "-|>", "shrinkA": 0, "shrinkB": 0, "mutation_scale": 15}
+        head = {"arrowstyle": "-|>", "shrinkA": 0, "shrinkB": 0, "mutation_scale": 19}
         head |= {"color": style["color"], "linewidth": 0}
         for tail, tip in ends:
             if np.linalg.norm(tip - tail) > SHORTEST * canvas.span:

@@ -52,8 +52,16 @@ class Plane:
         if costs.count() and np.ptp(costs.compressed()):
             # Levels at quantiles are spread over the picture, whatever F's growth.
             levels = np.quantile(costs.compressed(), np.linspace(0.1, 1, 12) ** 2)
-            style = {"colors": "0.8", "linewidths": 0.7, "linestyles": "solid"}
-            ax.contour(first, second, costs, np.unique(levels), zorder=0, **style)
+            ax.contour(
+                first,
+                second,
+                costs,
+                np.unique(levels),
+                colors="0.8",
+                linewidths=0.7,
+                linestyles="solid",
+                zorder=0,
+            )
         ax.set(xlim=(first[0], first[-1]), ylim=(second[0], second[-1]))
         self._frame(ax)
 

@@ -31,8 +31,8 @@ from pymanopt_prox.tools._trace import COUNTS, Trace
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A dimension that changes more often than this is summarised over so many stretches.
-MAX_CHANGES, STRETCHES = 150, 60
+# A dimension that both rises and falls more often is summarised over so many stretches.
+MAX_CHANGES, STRETCHES = 10, 30
 _MEASURES = {
     "time": "time (s)",
     "proximal_steps": "proximal steps",
@@ -51,8 +51,8 @@ def _styled(
         check_choice("names", name, list(comparison.traces))
     for position, (name, trace) in enumerate(comparison.traces.items()):
         if names is None or name in names:
-            # Mark every iterate of a short run, and a few of a long one.
-            every = 1 if trace.cost.size <= 40 else trace.cost.size // 8
+            # Mark every iterate of a short run, and a long one at even distances.
+            every = 1 if trace.cost.size <= 12 else 0.09
             style = curve_style(position) | {"label": name, "markevery": every}
             yield name, trace, style
 
@@ -101,11 +101,14 @@ def plot_dimension(
     ]
     ax = axes_or_new(ax)
     for iterations, values, style in curves:
-        if np.count_nonzero(np.diff(values)) > MAX_CHANGES:
+        moves = np.diff(values)
+        if min(np.sum(moves > 0), np.sum(moves < 0)) > MAX_CHANGES:
             iterations, (low, values, high) = _stretches(iterations, values)
             shade = {"color": style["color"], "alpha": 0.2, "linewidth": 0}
             ax.fill_between(iterations, low, high, step="post", **shade)
-            style["markevery"] = STRETCHES // 8
+        # Matplotlib cannot space markers by distance along steps.
+        marked = np.geomspace(1, values.size, 12).astype(int) - 1
+        style["markevery"] = np.unique(marked).tolist()
         ax.plot(iterations, values, drawstyle="steps-post", **style)
     count_ticks(ax.xaxis)
     count_ticks(ax.yaxis)
@@ -154,6 +157,7 @@ def plot_steps(
         ):
             if (shown := values > 0).any():
                 keywords = style | {"label": f"{name}: {kind}", "linestyle": line}
+                keywords["markevery"] = max(int(shown.sum()) // 30, 1)
                 ax.semilogy(trace.iteration[shown], values[shown], **keywords)
     count_ticks(ax.xaxis)
     return finish(ax, "iteration", "step length or trust radius")
@@ -242,7 +246,7 @@ def plot_profile(
     for column, style in zip(ratios.T, styles.values(), strict=True):
         factors = np.unique([1, *column[np.isfinite(column)], end])
         shares = (column <= factors[:, None]).mean(axis=1)
-        style.update(drawstyle="steps-post", markevery=[0, -1])
+        style.update(drawstyle="steps-post", markevery=1)
         ax.plot(factors, shares, **style)
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")

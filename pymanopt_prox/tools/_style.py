@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 # dashes and the markers tell the curves apart.
 COLORS = ("#56B4E9", "#E69F00", "#CC79A7", "#0072B2", "#009E73", "#000000", "#D55E00")
 MARKERS = "os^vDP"
-DASHES = ("-", (0, (4, 1.5)), "-", (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), "-")
+DASHES = ("-", (0, (3, 1.5)), (0, (8, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), "-")
 # So many characters of a legend's labels fit in an inch, and a handle takes this many.
 CHARACTERS, HANDLE = 15, 8
 

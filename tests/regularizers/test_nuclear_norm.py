@@ -7,12 +7,14 @@ from numpy.testing import assert_allclose
 from pymanopt.manifolds import Euclidean, FixedRankEmbedded
 from pymanopt.optimizers import ConjugateGradient, SteepestDescent, TrustRegions
 
+import pymanopt_prox
 from pymanopt_prox import CompositeProblem
 from pymanopt_prox._linalg.decompositions import dense_svd
 from pymanopt_prox._structures.rank_preconditioner import (
     Damping,
     exact_preconditioner,
 )
+from pymanopt_prox.experiments._problems import trace_norm_problem, warm_start
 from pymanopt_prox.losses import LeastSquares, Logistic, MatrixCompletion
 from pymanopt_prox.manifolds import FactoredMatrix
 from pymanopt_prox.optimizers import (
@@ -215,3 +217,10 @@ def test_bad_weights(weight):
 def test_a_vector_is_refused():
     with pytest.raises(ValueError, match="needs a matrix"):
         CompositeProblem(LeastSquares(np.eye(3), np.ones(3)), NuclearNorm(1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_of_full_rank_sheds_it_in_few_steps(seed):
+    problem = trace_norm_problem(seed)
+    result = pymanopt_prox.solve(problem, warm_start(problem, (10, 12), 1000, seed))
+    assert result.converged and result.iterations <= 85

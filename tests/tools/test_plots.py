@@ -5,12 +5,14 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from pymanopt.manifolds import Euclidean, Product
 
-from pymanopt_prox import CompositeProblem, tools
+from pymanopt_prox import CompositeProblem, solve, tools
 from pymanopt_prox.experiments._runs import parabola
-from pymanopt_prox.losses import LeastSquares
+from pymanopt_prox.losses import LeastSquares, MatrixCompletion
 from pymanopt_prox.optimizers import ProximalGradient
-from pymanopt_prox.regularizers import L1, NuclearNorm
+from pymanopt_prox.regularizers import L1, Blocks, NuclearNorm, PositiveSemidefinite
+from tests.applications import smooth
 
 PLOTS = [
     tools.plot_suboptimality,
@@ -135,3 +137,90 @@ def test_bad_arguments_are_named(comparison, ax):
     for comparisons in ([], [comparison, other]):
         with pytest.raises(ValueError, match="comparisons"):
             tools.plot_profile(comparisons, ax=ax)
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_the_legend_is_clear_of_the_axes_and_within_the_figure(plot, comparison):
+    figure = Figure(layout="constrained")
+    ax = plot(comparison, ax=figure.subplots())
+    figure.draw_without_rendering()
+    legend = ax.get_legend().get_window_extent()
+    assert not legend.overlaps(ax.bbox)
+    assert all(figure.bbox.contains(*corner) for corner in legend.corners())
+
+
+def test_curves_differ_without_their_colours(comparison, ax):
+    drawn = tools.plot_suboptimality(comparison, ax=ax).lines
+    assert len({line.get_marker() for line in drawn}) == len(drawn) == 6
+
+
+SPECTRUM = np.diag([4.0, 0.5, 2.0])
+
+
+@pytest.mark.parametrize(
+    "term", [NuclearNorm(1.0), PositiveSemidefinite(1.0)], ids=type
+)
+def test_rank_in_place_of_dimension(term, ax):
+    problem = CompositeProblem(LeastSquares(np.eye(3), SPECTRUM), term)
+    comparison = tools.compare(problem, {"a": ProximalGradient()})
+    assert tools.plot_dimension(comparison, ax=ax, rank=True).get_ylabel() == "rank"
+    assert ax.lines[0].get_ydata()[-1] == 2
+
+
+def test_rank_needs_one(comparison, ax):
+    with pytest.raises(ValueError, match="rank=True"):
+        tools.plot_dimension(comparison, ax=ax, rank=True)
+
+
+def test_a_flickering_dimension_becomes_a_median_in_a_band(comparison, ax):
+    steps = np.arange(1, 3001)
+    trace = dataclasses.replace(
+        comparison.traces["FISTA"],
+        iteration=steps,
+        dimension=5.0 + 3 * (steps % 4 == 0),
+    )
+    tools.plot_dimension(dataclasses.replace(comparison, traces={"a": trace}), ax=ax)
+    values, band = ax.lines[0].get_ydata(), ax.collections[0].get_paths()[0].vertices
+    assert len(values) < 50 and set(values[8:-1]) == {5}
+    assert set(band[:, 1]) == {5, 8}
+
+
+def pair_of_vectors():
+    manifold = Product([Euclidean(2), Euclidean(1)])
+    return smooth(manifold, lambda a, b: (a - 0.5) @ (a - 0.5) / 2 + (b - 3) @ (b - 3))
+
+
+@pytest.mark.parametrize(
+    ("loss", "term", "label", "last"),
+    [
+        (LeastSquares(np.eye(3), [-4, 0.5, 2]), L1(1.0), "entry", [3, 0, 1]),
+        (LeastSquares(np.eye(3), SPECTRUM), NuclearNorm(1.0), "singular value", [3, 1]),
+        (MatrixCompletion(SPECTRUM), NuclearNorm(1.0), "singular value", [3, 1]),
+        (pair_of_vectors(), Blocks([L1(1.0), None]), "entry", [0, 0, 3]),
+        (
+            LeastSquares(np.eye(200), 3.0 * (np.arange(200) == 150)),
+            L1(1.0),
+            "entry, if ever non-zero",
+            [2],
+        ),
+    ],
+)
+def test_support_shows_sizes_and_leaves_zeros_blank(loss, term, label, last, ax):
+    result = solve(CompositeProblem(loss, term), log_verbosity=1)
+    assert tools.plot_support(result, ax=ax).get_ylabel() == label
+    sizes = ax.images[0].get_array()
+    assert sizes.shape[1] == result.iterations
+    np.testing.assert_allclose(sizes.filled(0)[:, -1], last, atol=1e-7)
+    assert np.ma.getmaskarray(sizes)[:, -1].tolist() == [size == 0 for size in last]
+    ax.figure.draw_without_rendering()
+
+
+def test_support_of_a_run_that_stays_at_zero(ax):
+    problem = CompositeProblem(LeastSquares(np.eye(3), np.ones(3)), L1(100.0))
+    tools.plot_support(solve(problem, np.ones(3), log_verbosity=1), ax=ax)
+    ax.figure.draw_without_rendering()
+    assert ax.images[0].get_array().count() == 0
+    with pytest.raises(ValueError, match="log_verbosity=1"):
+        tools.plot_support(solve(problem), ax=ax)
+    with pytest.raises(TypeError, match="result"):
+        tools.plot_support(problem, ax=ax)
