@@ -8,10 +8,13 @@ from pathlib import Path
 
 import pytest
 
+import pymanopt_prox
+
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = sorted(ROOT.glob("examples/[!_]*.py"))
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+RECIPES = ROOT / "docs" / "recipes.md"
 BLOCK = re.compile(r"^```(?:python|py)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # A comment after a call of print gives its output.
 PRINTED = re.compile(r"^print\(.*\)  # (.*)", re.MULTILINE)
@@ -60,7 +63,9 @@ def test_example_runs(example, reader):
     assert run(example).strip() or list(Path().glob("*.png"))
 
 
-@pytest.mark.parametrize("page", list(filter(script_of, PAGES)), ids=name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if script_of(page) and page != RECIPES], ids=name
+)
 def test_code_blocks_run_in_order(page, reader):
     script = Path("page.py")
     script.write_text(script_of(page), encoding="utf-8")
@@ -69,16 +74,50 @@ def test_code_blocks_run_in_order(page, reader):
         assert promised in printed
 
 
+def recipes():
+    """Yield each recipe under its heading, after the lines that all of them share."""
+    top, *sections = RECIPES.read_text(encoding="utf-8").split("\n## ")
+    for section in sections:
+        code = BLOCK.search(top)[1] + BLOCK.search(section)[1]
+        yield pytest.param(code, id=section.partition("\n")[0])
+
+
+@pytest.mark.parametrize("code", list(recipes()))
+def test_a_recipe_runs_alone_and_converges(code, capsys):
+    if "import torch" in code:
+        pytest.importorskip("torch")
+    results = []
+
+    def watched(*arguments):
+        results.append(pymanopt_prox.solve(*arguments))
+        return results[-1]
+
+    exec(code.replace("solve(", "watched("), {"watched": watched})
+    assert capsys.readouterr().out.splitlines() == PRINTED.findall(code) != []
+    assert {result.converged for result in results} == {True}
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
-def test_notebook_runs(path, reader, monkeypatch):
+def test_notebook_is_stored_with_its_outputs_and_runs(path, reader, monkeypatch):
     import nbformat
     from nbclient import NotebookClient
 
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
+    stored = pictures(notebook)
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            assert cell.execution_count
+            assert not {"error", "stderr"} & {
+                output.get("name", output.output_type) for output in cell.outputs
+            }
     NotebookClient(notebook, timeout=120).execute()
+    assert pictures(notebook) == stored > 0
+
+
+def pictures(notebook):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
 def anchors(page):

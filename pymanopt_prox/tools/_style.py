@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. In greyscale the
 # dashes and the markers tell the curves apart.
-COLORS = ("#56B4E9", "#E69F00", "#CC79A7", "#0072B2", "#009E73", "#000000", "#D55E00")
+COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#000000", "#56B4E9")
 MARKERS = "os^vDP"
 DASHES = ("-", (0, (3, 1.5)), (0, (8, 1.5)), (0, (1, 1)), (0, (5, 1.2, 1, 1.2)), "-")
 # So many characters of a legend's labels fit in an inch, and a handle takes this many.
