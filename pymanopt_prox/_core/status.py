@@ -51,7 +51,8 @@ class Status(enum.Enum):
     BOUNDARY = (
         "The run approaches the boundary of the open manifold, where the cost may have "
         "its infimum. Use a closed set, such as Euclidean with Box in place of "
-        "Positive; or, if proximal steps have led there, AugmentedLagrangian."
+        "Positive; or, if proximal steps have led there, AugmentedLagrangian. At a "
+        "fixed rank the boundary is a lower rank: lower the rank, or the weight."
     )
     WRONG_GRADIENT = (
         "The gradient disagrees with finite differences of the cost; check its "

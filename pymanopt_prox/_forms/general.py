@@ -97,8 +97,8 @@ class GeneralForm:
                 raise ValueError(
                     f"this {summand.name} is not well defined on the {self.manifold}, "
                     "where U and U @ Q are the same point for every orthogonal Q; "
-                    "apply "
-                    "it to what they share, as Composed(term, lambda U: U @ U.T) does"
+                    "apply it to what they share, as Composed(term, lambda U: U @ U.T) "
+                    "does, or select rows with GroupL1(weight, np.arange(n)[:, None])"
                 )
 
 

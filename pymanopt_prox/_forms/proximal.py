@@ -10,6 +10,7 @@ from pymanopt_prox._core.packed import ComplexArrays, SymmetricArrays, Triangles
 from pymanopt_prox._core.regularizer import Regularizer, Sum
 from pymanopt_prox._core.space import RealArrays
 from pymanopt_prox._core.term import Factorable, Indirect, Term
+from pymanopt_prox._linalg.types import Array
 from pymanopt_prox.losses._completion import MatrixCompletion
 from pymanopt_prox.losses._cost import UserCost
 from pymanopt_prox.losses._functions import Packing
@@ -17,6 +18,7 @@ from pymanopt_prox.losses._user import user_loss
 from pymanopt_prox.manifolds._kinds import LINEAR, has_edge
 from pymanopt_prox.manifolds._packed import PackedProduct
 from pymanopt_prox.manifolds._repaired import own_geometry, repaired
+from pymanopt_prox.manifolds._sampling import staggered
 from pymanopt_prox.regularizers import L1, Blocks, Composed, PositiveSemidefinite
 from pymanopt_prox.regularizers._blocks import Joint
 from pymanopt_prox.regularizers._built_in import as_term, on_pairs, refuse_overrides
@@ -68,6 +70,11 @@ class ProximalForm:
         return (
             term.factored() if self._factored and isinstance(term, Factorable) else term
         )
+
+    def staggered(self, point: Array) -> Array:
+        """Return a default start whose definite matrices differ from each other."""
+        space = self._space
+        return space.pack(staggered(self._manifold, space.present(point)))
 
     def _cost(self, problem: pymanopt.Problem) -> UserCost:
         space, factors = self._space, _factors(self._manifold)

@@ -200,8 +200,10 @@ class FixedRank(FixedRankEmbedded):
         a, values, bt = dense_svd(core)
         # The floor keeps the rank; it is relative, so that scale does not matter.
         values = np.maximum(values[:k], np.finfo(float).eps * s)
-        v = vt.T @ bt[:k, :k].T + Qv @ bt[:k, k:].T
-        return Factors(u @ a[:k, :k] + Qu @ a[k:, :k], values, v.T)
+        # A function of the factors is continuous only if they keep their signs.
+        signs = np.where(a.diagonal()[:k] < 0, -1.0, 1.0)
+        a, b = a[:, :k] * signs, bt[:k].T * signs
+        return Factors(u @ a[:k] + Qu @ a[k:], values, (vt.T @ b[:k] + Qv @ b[k:]).T)
 
     def euclidean_to_riemannian_gradient(
         self, point: ManifoldPoint, euclidean_gradient: TangentVector

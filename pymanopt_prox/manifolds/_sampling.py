@@ -12,6 +12,7 @@ from pymanopt.manifolds import (
     PoincareBall,
     Positive,
     Product,
+    SpecialHermitianPositiveDefinite,
 )
 from pymanopt.manifolds.manifold import Manifold
 
@@ -21,6 +22,8 @@ from pymanopt_prox.manifolds._kinds import DEFINITE, LINEAR, OPEN
 
 # The longest step on an open manifold, in units of its extent.
 MAX_STRIDE = 2.0
+# The entries of a staggered start differ from the even one by up to this many octaves.
+STAGGER = 0.25
 _GLOBAL_GENERATOR = threading.RLock()
 
 
@@ -67,6 +70,27 @@ def _centred(manifold: Manifold, point: ManifoldPoint) -> ManifoldPoint:
     return (
         np.zeros_like(point) if isinstance(manifold, (*LINEAR, PoincareBall)) else point
     )
+
+
+def staggered(manifold: Manifold, point: ManifoldPoint) -> ManifoldPoint:
+    """Make the positive entries, or definite matrices, of a central point differ.
+
+    Parts that are alike, as the components of a mixture, would stay so to the end.
+    """
+    rng = np.random.default_rng(0)
+
+    def scaled(factor: Manifold, part: ManifoldPoint) -> ManifoldPoint:
+        if not isinstance(factor, (*DEFINITE, Positive)):
+            return part
+        octaves = rng.uniform(-STAGGER, STAGGER, part.shape)
+        if isinstance(factor, SpecialHermitianPositiveDefinite):
+            octaves -= octaves.diagonal(0, -2, -1).mean(axis=-1)[..., None, None]
+        return part * np.exp2(octaves)
+
+    if isinstance(manifold, Product):
+        return list(map(scaled, manifold.manifolds, point))
+    alone = isinstance(manifold, DEFINITE) and point.ndim == 2
+    return point if alone else scaled(manifold, point)
 
 
 def extent(manifold: Manifold, point: ManifoldPoint) -> float:

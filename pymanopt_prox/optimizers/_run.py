@@ -86,6 +86,8 @@ class CompositeRun:
             self._point = term.initial_point(given)
         else:
             self._point = loss.space.origin() if given is None else given
+        if given is None and form.open_manifold is not None:
+            self._point = form.staggered(self._point)
         self._on_cone = form.flat and form.open_manifold is not None
         self._iteration, self._remark = 0, ""
         self.convergence = Convergence(

@@ -21,9 +21,9 @@ class Composed(Regularizer):
     Args:
         term: Any regularizer but ``L0`` and ``LHalf``.
         function: A matrix, a sparse matrix or a ``LinearOperator``, for
-            ``c(x) = function @ x``. Or ``c`` itself, written with ``autograd.numpy``;
-            it takes the arguments that a cost on the manifold takes, and returns
-            one array.
+            ``c(x) = function @ x``. Or a smooth ``c``, written with
+            ``autograd.numpy``; it takes the arguments that a cost on the manifold
+            takes, and returns one array.
         offset: A number, or an array that broadcasts to the shape of ``c(x)``.
     """
 
@@ -34,7 +34,10 @@ class Composed(Regularizer):
         offset: ArrayLike | None = None,
     ) -> None:
         if not isinstance(term, Regularizer):
-            raise TypeError(f"term must be an instance of a Regularizer, got {term!r}")
+            raise TypeError(
+                f"term must be an instance of a Regularizer, got {term!r}; one that is "
+                "not built in is a subclass with a value and a prox"
+            )
         self.term, self.function, self.offset = term, _checked(function), offset
         if offset is not None:
             self.offset = validation.real_or_complex("offset", offset).copy()

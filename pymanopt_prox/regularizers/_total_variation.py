@@ -55,7 +55,8 @@ class TotalVariation(BuiltIn, EntrywiseSteps, Thresholded, Conjugable, Indirect)
         if len(shape) not in (1, 2) or 0 in shape:
             raise ValueError(
                 "TotalVariation needs a vector or a matrix, but the point has shape "
-                f"{shape}"
+                f"{shape}; along one axis it is Composed(L1(weight), lambda x: "
+                "autograd.numpy.diff(x, axis=axis))"
             )
 
     def factorisation(self, shape: Shape) -> Factorisation | None:

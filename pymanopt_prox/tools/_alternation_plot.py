@@ -29,7 +29,7 @@ ARROWS: dict[str, dict[str, Any]] = {
 KINK: dict[str, Any] = {"color": "0.72", "linewidth": 4, "zorder": 1}
 # In shares of the canvas's span: shorter arrows get no head, and closer iterates no
 # name of their own.
-SHORTEST, CLOSEST = 0.008, 0.025
+SHORTEST, CLOSEST = 0.008, 0.03
 
 
 def plot_alternation(

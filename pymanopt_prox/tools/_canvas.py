@@ -44,7 +44,7 @@ class Plane:
         return np.zeros(len(points), bool)
 
     def draw(self, ax: Axes, cost: Cost) -> None:
-        """Draw the contours of a cost, which may be undefined in places."""
+        """Draw the contours of a cost, and shade where it is infinite."""
         first, second = np.linspace(self._low, self._high, RESOLUTION).T
         costs = np.ma.masked_invalid(
             [[self._seen(cost, np.array([a, b])) for a in first] for b in second]
@@ -61,6 +61,10 @@ class Plane:
                 linewidths=0.7,
                 linestyles="solid",
                 zorder=0,
+            )
+        if (outside := costs.data == np.inf).any():
+            ax.contourf(
+                first, second, 1.0 * outside, [0.5, 1.5], colors=["0.93"], zorder=0
             )
         ax.set(xlim=(first[0], first[-1]), ylim=(second[0], second[-1]))
         self._frame(ax)

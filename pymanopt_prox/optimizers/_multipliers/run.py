@@ -20,7 +20,7 @@ from pymanopt_prox._linalg.norms import EPSILON, norm
 from pymanopt_prox._linalg.types import Array, ManifoldPoint
 from pymanopt_prox.losses._functions import is_finite
 from pymanopt_prox.manifolds._kinds import CONES, entry_sizes, on_manifold
-from pymanopt_prox.manifolds._sampling import central_point, extent
+from pymanopt_prox.manifolds._sampling import central_point, extent, staggered
 from pymanopt_prox.optimizers._diagonal_start import diagonal_start
 from pymanopt_prox.optimizers._multipliers.envelope import Envelope, Part, Setting
 from pymanopt_prox.optimizers._multipliers.penalties import Penalties
@@ -67,7 +67,7 @@ class MultiplierRun:
             point = general.validate("initial_point", initial_point)
             self._point = on_manifold(self._manifold, "initial_point", point)
         else:
-            self._point = central_point(self._manifold)
+            self._point = staggered(self._manifold, central_point(self._manifold))
         self._form = general.split(self._point)
         for term, *_, name in self._form.summands:
             if step_size is not None and step_size >= term.max_step_size:
