@@ -15,6 +15,8 @@ class ForeignOperator(LinearOperator):
     its results.
     """
 
+    _xp: object  # SciPy sets it, so it is no addition for a pickle to keep.
+
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__(float, operator.shape)
         self._operator = operator

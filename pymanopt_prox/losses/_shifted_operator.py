@@ -17,6 +17,8 @@ class ShiftedOperator(LinearOperator):
     entries. So those columns are read once and kept, as far as memory allows.
     """
 
+    _xp: object  # SciPy sets it, so it is no addition for a pickle to keep.
+
     def __init__(self, operator: LinearOperator, means: np.ndarray) -> None:
         super().__init__(float, operator.shape)
         rows, size = operator.shape

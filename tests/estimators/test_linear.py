@@ -87,6 +87,7 @@ def test_huber():
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csc_array])
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("cuts", [[4], [3, 5]], ids=["two", "three"])
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")
 def test_classes(form, intercept, cuts):
     y = np.array(["low", "high", "top"])[np.digitize(Y, cuts)]
     ours = CompositeClassifier(0.05, RIDGE, fit_intercept=intercept)

@@ -143,6 +143,7 @@ def test_collinear_data_take_few_steps_and_products(name, intercept):
     assert result.counts.hessian_products < each * result.iterations
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")
 def test_ridge_agrees_with_scikit_learn():
     loss = Multinomial(A, Y, intercept=True, sample_weight=WEIGHTS)
     point = solve(loss, ElasticNet(0, 2.0)).point
