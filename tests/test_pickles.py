@@ -29,10 +29,11 @@ FILES = sorted((Path(__file__).parent / "pickles").glob("*.pickle.gz"))
 NUMPY_2 = pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the files")
 # The files hold one of SciPy's own operators, which lacks what SciPy 1.18 looks for.
 OLD_OPERATORS = """
-import numpy, scipy.sparse.linalg
-scipy.sparse.linalg.LinearOperator.__setstate__ = lambda self, state: vars(self).update(
-    state, _xp=numpy, ndim=2
-)
+from scipy.sparse.linalg import LinearOperator
+def rebuild(self, state):
+    LinearOperator.__init__(self, state["dtype"], state["shape"])
+    vars(self).update(state)
+LinearOperator.__setstate__ = rebuild
 """ * hasattr(LinearOperator, "__setstate__")
 
 

@@ -5,17 +5,16 @@ from scipy.sparse.linalg import LinearOperator
 
 from pymanopt_prox._core.stored import stored
 from pymanopt_prox._core.validation import real_array
+from pymanopt_prox.losses._stored_operator import StoredOperator
 
 
 @stored("ForeignOperator")
-class ForeignOperator(LinearOperator):
+class ForeignOperator(StoredOperator):
     """Uses products with flat vectors alone.
 
     PyLops's ``@`` reads a matrix as one image if the shape allows, and reshapes
     its results.
     """
-
-    _xp: object  # SciPy sets it, so it is no addition for a pickle to keep.
 
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__(float, operator.shape)

@@ -4,20 +4,19 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from pymanopt_prox._core.stored import stored
+from pymanopt_prox.losses._stored_operator import StoredOperator
 
 # The most entries of centred columns that are kept: 400 MB.
 MAX_KEPT = 50_000_000
 
 
 @stored("ShiftedOperator")
-class ShiftedOperator(LinearOperator):
+class ShiftedOperator(StoredOperator):
     """``A - ones means'``, where few of the means are not zero.
 
     Subtracting after the product would leave the rounding error of the large
     entries. So those columns are read once and kept, as far as memory allows.
     """
-
-    _xp: object  # SciPy sets it, so it is no addition for a pickle to keep.
 
     def __init__(self, operator: LinearOperator, means: np.ndarray) -> None:
         super().__init__(float, operator.shape)

@@ -1,0 +1,14 @@
+"""The base of our own operators, whose pickles depend on no version of SciPy."""
+
+from scipy.sparse.linalg import LinearOperator
+
+
+class StoredOperator(LinearOperator):
+    """Declares what SciPy's constructor sets, so that a pickle leaves it out."""
+
+    dtype: object
+    shape: tuple[int, int]
+    _xp: object
+
+    def __setstate__(self, additions: dict[str, object]) -> None:
+        vars(self).update(additions)
