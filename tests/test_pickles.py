@@ -30,10 +30,8 @@ NUMPY_2 = pytest.mark.skipif(np.__version__ < "2", reason="NumPy 2 wrote the fil
 # The files hold one of SciPy's own operators, which lacks what SciPy 1.18 looks for.
 OLD_OPERATORS = """
 from scipy.sparse.linalg import LinearOperator
-def rebuild(self, state):
-    LinearOperator.__init__(self, state["dtype"], state["shape"])
-    vars(self).update(state)
-LinearOperator.__setstate__ = rebuild
+defaults = vars(LinearOperator((1, 1), abs, dtype=float))
+LinearOperator.__setstate__ = lambda self, state: vars(self).update(defaults | state)
 """ * hasattr(LinearOperator, "__setstate__")
 
 

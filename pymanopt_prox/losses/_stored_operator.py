@@ -11,4 +11,5 @@ class StoredOperator(LinearOperator):
     _xp: object
 
     def __setstate__(self, additions: dict[str, object]) -> None:
-        vars(self).update(additions)
+        for name, value in additions.items():
+            setattr(self, name, value)
