@@ -114,7 +114,9 @@ def main():
         limits = case.objective(reference.point), options.cap
         rows[case.name] = row = {
             "autograd": measure(AlternatingNewton, case.problem, case, *limits),
-            "FISTA": measure(AcceleratedProximalGradient, case.problem, case, *limits),
+            "our own FISTA": measure(
+                AcceleratedProximalGradient, case.problem, case, *limits
+            ),
         }
         if options.earlier:
             row["earlier"] = in_checkout(options.earlier, options.data, index, *limits)

@@ -56,6 +56,8 @@ print(f"Exact zeros in the modes:     {np.mean(modes == 0):.0%}")
 figure, axes = plt.subplots(3, sharex=True, figsize=(8, 6), layout="constrained")
 axes[0].plot(grid, potential, color="black")
 axes[0].set_title("Potential")
+for ax in axes[1:]:
+    ax.set_prop_cycle(linestyle=["-", "--", ":", "-.", (0, (8, 2))])
 axes[1].plot(grid, eigenfunctions)
 axes[1].set_title(f"Lowest eigenfunctions: energy {energy(eigenfunctions):.3f}")
 axes[2].plot(grid, np.ma.masked_equal(modes, 0))

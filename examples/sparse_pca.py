@@ -48,13 +48,13 @@ for weight, axes in zip(WEIGHTS, rows, strict=True):
     variances = np.sum(loadings * (covariance @ loadings), axis=0)
     for ax, column in zip(axes, loadings.T[np.argsort(-variances)], strict=True):
         pixels = np.ma.masked_equal(column * np.sign(column.sum()), 0).reshape(8, 8)
-        image = ax.imshow(pixels, cmap="RdBu_r", vmin=-0.7, vmax=0.7)
-        ax.set(xticks=[], yticks=[], facecolor="0.75")
+        image = ax.imshow(pixels, cmap="cividis", vmin=-0.7, vmax=0.7)
+        ax.set(xticks=[], yticks=[])
     axes[0].set_ylabel(
         f"weight {weight}\n{used} non-zeros\n{explained:.0%} of variance"
     )
 
-figure.colorbar(image, ax=rows, label="loading (grey: exactly zero)", shrink=0.8)
+figure.colorbar(image, ax=rows, label="loading (white: exactly zero)", shrink=0.8)
 figure.suptitle("Orthonormal components of the 8 x 8 digits")
 figure.savefig("sparse_pca.png", dpi=120)
 print("Wrote sparse_pca.png")
