@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from pymanopt_prox.experiments._methods import DEFAULT, REFINED
 from pymanopt_prox.experiments._runs import BUDGETS, INSTANCES, JOBS, run
 from pymanopt_prox.experiments._tables import summarise
 from pymanopt_prox.tools import Comparison
@@ -40,7 +41,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         progress=not options.quiet,
     )
     table, notes = summarise(name, comparisons)
-    print(align(table), *notes, sep="\n")
+    key = f"{DEFAULT} is AlternatingNewton(); the figures call it {REFINED!r}."
+    print(align(table), *notes, key, sep="\n")
     written = [_write_csv(comparisons, options.seed, output / f"{name}.csv")]
     if can_draw:
         written += write_figures(name, comparisons, output)

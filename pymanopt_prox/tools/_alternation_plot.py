@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +11,11 @@ import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
 from pymanopt_prox._core import validation
+from pymanopt_prox._core.status import Status
 from pymanopt_prox._forms.proximal import ProximalForm
 from pymanopt_prox._linalg.types import Array, ManifoldPoint
 from pymanopt_prox.problem import CompositeProblem
-from pymanopt_prox.tools._canvas import Globe, Plane, draw_unit_circle, value_or_nan
+from pymanopt_prox.tools._canvas import Globe, Plane, draw_unit_circle, value_or_inf
 from pymanopt_prox.tools._stages import Stages, WatchedAlternation
 from pymanopt_prox.tools._style import add_legend, axes_or_new
 
@@ -64,11 +66,13 @@ def plot_alternation(
         raise ValueError(
             "the run took no step from initial_point. " + result.stopping_criterion
         )
+    if result.status not in (Status.CONVERGED, Status.MAX_ITERATIONS):
+        warnings.warn(f"The run failed. {result.stopping_criterion}", stacklevel=2)
 
-    loss, term, shape = form.loss, form.term(), form.loss.space.shape
+    loss, term, space = form.loss, form.term(), form.loss.space
 
     def cost(entries: Array) -> float:
-        point = loss.space.validate("point", entries.reshape(shape))
+        point = space.validate("point", space.present(entries.reshape(space.shape)))
         return loss.at(point).value + term.evaluate(point)
 
     paths = list(map(_corners, stages))
@@ -90,8 +94,8 @@ def plot_alternation(
 def _drawable(problem: CompositeProblem) -> ProximalForm:
     if (form := problem._form) is None:
         raise ValueError(
-            f"problem has no alternation to draw, since {problem._obstacle}; in two "
-            "variables, plot_iterates shows the method of multipliers"
+            f"problem has no alternation to draw, since {problem._obstacle}; for "
+            "points of shape (2,), plot_iterates shows the method of multipliers"
         )
     size, manifold = math.prod(form.loss.space.shape), problem._general.manifold
     # Of the curved sets with a cheap prox, only the sphere is one array of three.
@@ -116,10 +120,10 @@ def _draw_kinks(
     """Draw the curves that the prox found, where ``F`` is finite."""
     label = "manifold found"
     for stage in stages:
-        if stage.move is None or stage.move.piece.manifold.dim != 1:
+        if stage.kink is None:
             continue
-        points = stage.move.curve(canvas.span)
-        outside = ~np.isfinite([value_or_nan(cost, point) for point in points])
+        points = stage.kink.curve(canvas.span)
+        outside = ~np.isfinite([value_or_inf(cost, point) for point in points])
         points[outside | canvas.hides(points)] = np.nan
         ax.plot(*canvas.project(points).T, label=label, **KINK)
         label = ""

@@ -70,7 +70,7 @@ class Plane:
         self._frame(ax)
 
     def _seen(self, cost: Cost, position: Array) -> float:
-        return value_or_nan(cost, position)
+        return value_or_inf(cost, position)
 
     def _frame(self, ax: Axes) -> None:
         ax.set(xlabel="$x_1$", ylabel="$x_2$")
@@ -100,7 +100,7 @@ class Globe(Plane):
     def _seen(self, cost: Cost, position: Array) -> float:
         if (height := 1 - position @ position) < 0:
             return np.nan
-        return value_or_nan(cost, position @ self._axes + height**0.5 * self._view)
+        return value_or_inf(cost, position @ self._axes + height**0.5 * self._view)
 
     def _frame(self, ax: Axes) -> None:
         draw_unit_circle(ax)
@@ -117,10 +117,11 @@ def draw_unit_circle(ax: Axes) -> None:
     ax.plot(np.cos(angles), np.sin(angles), color="0.5", linewidth=0.8)
 
 
-def value_or_nan(cost: Cost, point: Array) -> float:
-    """Evaluate a cost, which may raise outside its domain."""
+def value_or_inf(cost: Cost, point: Array) -> float:
+    """Evaluate a cost, which may raise or be NaN outside its domain."""
     try:
         with np.errstate(all="ignore"):
-            return cost(point)
+            value = cost(point)
     except (ArithmeticError, ValueError):
-        return np.nan
+        return np.inf
+    return np.inf if np.isnan(value) else value

@@ -10,6 +10,7 @@ from pymanopt.manifolds import FixedRankEmbedded
 
 from pymanopt_prox._linalg.types import Array, ManifoldPoint
 from pymanopt_prox.manifolds import FactoredMatrix
+from pymanopt_prox.manifolds._complex_rank import ComplexRank
 from pymanopt_prox.optimizers import Result
 from pymanopt_prox.tools._path import RegularizationPath
 from pymanopt_prox.tools._style import axes_or_new, count_ticks, finish
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 # With more rows than this, those that are always zero are left out.
 MAX_ROWS = 100
+# More rows or columns than this are pooled, or some would fall between the pixels.
+MAX_CELLS = 150
 # The shades span at most this ratio of sizes, and the lightest is still not white.
 LEAST_SHARE, LIGHTEST = 1e-8, "0.8"
 
@@ -48,26 +51,36 @@ def plot_support(result: Result, *, ax: Axes | None = None) -> Axes:
     """Show which entries, or singular values, are non-zero at each iteration.
 
     An exact zero is white, and anything else is the darker the larger it is.
-    Singular values are shown if the run's structure is a rank.
+    Singular values are shown if the run's structure is a rank. Where a cell has to
+    stand for several entries or iterations, it shows the largest.
 
     Args:
         result: That of a run with ``log_verbosity=1``.
         ax: The axes to draw on; those of a new figure by default.
     """
     if not isinstance(result, Result):
-        raise TypeError(f"result must be what a run returned, got {result!r}")
+        raise TypeError(
+            f"result must be a pymanopt_prox Result, got {type(result).__name__}"
+        )
     if not (log := (result.log or {}).get("iterations")):
         raise ValueError(
             "result has no iterations in its log; run with log_verbosity=1, from a "
             "start that is not a solution"
         )
     spectral = _has_rank(result)
-    sizes = np.abs(_table(log["point"], spectral)).T
+    # The method of multipliers has no rank in its points, so it has none to round to.
+    exact = result.proximal_point is None
+    sizes = np.abs(_table(log["point"], spectral, exact)).T
     label, names = "entry", np.arange(len(sizes))
     if spectral:
         label, names = "singular value", names + 1
     elif len(sizes) > MAX_ROWS and 0 < (used := sizes.any(axis=1)).sum() < len(sizes):
         label, names, sizes = "entry, if ever non-zero", names[used], sizes[used]
+    height, width = (-(-size // MAX_CELLS) for size in sizes.shape)
+    sizes = np.maximum.reduceat(sizes, np.arange(0, len(sizes), height))
+    sizes = np.maximum.reduceat(sizes, np.arange(0, sizes.shape[1], width), axis=1)
+    if height > 1:
+        label, names = f"{label} ({height} to a row)", names[::height]
 
     ax = axes_or_new(ax)
     from matplotlib import colors  # Its absence has been explained by now.
@@ -94,16 +107,23 @@ def plot_support(result: Result, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _has_rank(result: Result) -> bool:
+def rank_manifold(result: Result) -> FixedRankEmbedded | ComplexRank | None:
+    """Return the manifold of a run's structure, if that is a rank."""
     manifold = result.structure and result.structure.manifold
-    # In a composition or a product, the rank may not be that of the point.
+    return manifold if isinstance(manifold, FixedRankEmbedded | ComplexRank) else None
+
+
+def _has_rank(result: Result) -> bool:
+    # A composed term can have a rank where the point is no matrix.
     matrix = hasattr(result.point, "vt") or getattr(result.point, "ndim", 0) == 2
-    return matrix and isinstance(manifold, FixedRankEmbedded)
+    return matrix and rank_manifold(result) is not None
 
 
-def _table(points: Sequence[ManifoldPoint], spectral: bool) -> Array:
+def _table(
+    points: Sequence[ManifoldPoint], spectral: bool, exact: bool = True
+) -> Array:
     """Return a row for each point: its entries, or its singular values."""
-    rows = list(map(_singular_values if spectral else _entries, points))
+    rows = [_singular_values(x, exact) if spectral else _entries(x) for x in points]
     size = max(1, *(row.size for row in rows))
     return np.array([np.pad(row, (0, size - row.size)) for row in rows])
 
@@ -116,7 +136,9 @@ def _entries(point: ManifoldPoint) -> Array:
     return np.ravel(point)
 
 
-def _singular_values(point: ManifoldPoint) -> Array:
+def _singular_values(point: ManifoldPoint, exact: bool) -> Array:
+    """Return them; of a point whose rank is ``exact``, without the rounding errors."""
     if hasattr(point, "vt"):
         return point.s
-    return np.linalg.svd(point, compute_uv=False)[: np.linalg.matrix_rank(point)]
+    values = np.linalg.svd(point, compute_uv=False)
+    return values[: np.linalg.matrix_rank(point)] if exact else values

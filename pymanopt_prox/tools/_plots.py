@@ -10,14 +10,15 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pymanopt.manifolds import FixedRankEmbedded
 
 from pymanopt_prox._linalg.norms import EPSILON
 from pymanopt_prox._linalg.types import Array
+from pymanopt_prox.manifolds._complex_rank import ComplexRank
 from pymanopt_prox.manifolds._semidefinite_rank import SemidefiniteRank
 from pymanopt_prox.regularizers import AbsParabola
 from pymanopt_prox.tools._canvas import Plane
 from pymanopt_prox.tools._comparison import Comparison
+from pymanopt_prox.tools._entry_plots import rank_manifold
 from pymanopt_prox.tools._style import (
     add_legend,
     axes_or_new,
@@ -43,10 +44,18 @@ _MEASURES = {
 }
 
 
+def _check(comparison: Comparison, argument: str = "comparison") -> None:
+    if not isinstance(comparison, Comparison):
+        raise TypeError(
+            f"{argument} must be what compare returned, got {type(comparison).__name__}"
+        )
+
+
 def _styled(
     comparison: Comparison, names: Sequence[str] | None
 ) -> Iterator[tuple[str, Trace, dict[str, Any]]]:
     """Yield the chosen traces, each with the keywords that draw it."""
+    _check(comparison)
     for name in names or ():
         check_choice("names", name, list(comparison.traces))
     for position, (name, trace) in enumerate(comparison.traces.items()):
@@ -73,6 +82,7 @@ def plot_suboptimality(
         ax: The axes to draw on; those of a new figure by default.
     """
     labels = {"iteration": "iteration", **_MEASURES}
+    _check(comparison)
     check_choice("against", against, list(labels))
     ax = axes_or_new(ax)
     # At F* = 0 rounding sets no floor, so the table's tolerances do.
@@ -110,6 +120,9 @@ def plot_dimension(
         marked = np.geomspace(1, values.size, 12).astype(int) - 1
         style["markevery"] = np.unique(marked).tolist()
         ax.plot(iterations, values, drawstyle="steps-post", **style)
+    if all(np.isnan(values).all() for _, values, _ in curves):
+        remark = "No run reports a single manifold"
+        ax.text(0.5, 0.5, remark, ha="center", transform=ax.transAxes)
     count_ticks(ax.xaxis)
     count_ticks(ax.yaxis)
     return finish(ax, "iteration", "rank" if rank else "manifold dimension")
@@ -117,14 +130,15 @@ def plot_dimension(
 
 def _ranks(trace: Trace) -> Array:
     """Invert the dimension of the matrices of one rank."""
-    structure = trace.result.structure
-    if structure is None or not isinstance(structure.manifold, FixedRankEmbedded):
+    if (manifold := rank_manifold(trace.result)) is None:
         raise ValueError("rank=True needs a term whose structure is a rank")
-    m, n = structure.manifold._m, structure.manifold._n
+    m, n = manifold._m, manifold._n
     ranks = np.arange(min(m, n) + 1)
     dimensions = ranks * (m + n - ranks)
-    if isinstance(structure.manifold, SemidefiniteRank):
+    if isinstance(manifold, SemidefiniteRank):
         dimensions = (dimensions + ranks) / 2
+    elif isinstance(manifold, ComplexRank):
+        dimensions = 2 * dimensions
     return np.interp(trace.dimension, dimensions, ranks)
 
 
@@ -176,7 +190,10 @@ def plot_iterates(
     paths = []
     for _, trace, style in _styled(comparison, names):
         if trace.points is None:
-            raise ValueError("comparison must be of a problem in two variables")
+            raise ValueError(
+                "comparison must be of a problem in two variables, with points of "
+                "shape (2,)"
+            )
         start = [] if comparison.initial_point is None else [comparison.initial_point]
         paths.append((np.vstack([*start, trace.points]), style | {"markevery": 1}))
     ax = axes_or_new(ax)
@@ -234,6 +251,10 @@ def plot_profile(
         names: The optimizers that compete; all by default.
         ax: The axes to draw on; those of a new figure by default.
     """
+    if isinstance(comparisons, Comparison):
+        raise TypeError("comparisons must be a list, with one for each problem")
+    for comparison in comparisons:
+        _check(comparison, "each of comparisons")
     check_choice("measure", measure, list(_MEASURES))
     if len({frozenset(comparison.traces) for comparison in comparisons}) != 1:
         raise ValueError("comparisons must be one or more, of the same optimizers")

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
-from pymanopt_prox._core.objective import Iterate
+from pymanopt_prox._core.layout import assemble, leaves
+from pymanopt_prox._core.objective import Iterate, Proposal
 from pymanopt_prox._core.piece import Crossing, Piece
 from pymanopt_prox._core.restriction import Restriction
 from pymanopt_prox._linalg.types import Array, ManifoldPoint, TangentVector
@@ -56,13 +57,28 @@ class Move:
 
 @dataclass
 class Stages:
-    """One iteration. ``move`` is missing if no manifold step was accepted."""
+    """One iteration.
+
+    Attributes:
+        kink: Some step along the manifold that the prox found, if that is a curve.
+        move: The manifold step, if one was accepted.
+    """
 
     start: Array
     forward: Array
     proximal: Array
+    kink: Move | None
     move: Move | None
     end: Array
+
+
+def _kink(proposal: Proposal) -> Move | None:
+    if (piece := proposal.piece) is None or piece.manifold.dim != 1:
+        return None
+    # Pymanopt's random tangent vectors would draw on the user's global generator.
+    at, normal = piece.coordinates(proposal.point), np.random.default_rng(0).normal
+    noise = assemble(at, [normal(size=np.shape(leaf)) for leaf in leaves(at)])
+    return Move(piece, at, piece.manifold.projection(at, noise))
 
 
 class _WatchedRestriction(Restriction):
@@ -125,6 +141,7 @@ class WatchedAlternation(AlternatingNewton):
             forward = first - proposal.steps * np.ravel(start.smooth.gradient)
             moved = watched.moves and not np.array_equal(proximal, last)
             move = watched.moves[-1] if moved else None
-            self.stages.append(Stages(first, forward, proximal, move, last))
+            kink = _kink(proposal)
+            self.stages.append(Stages(first, forward, proximal, kink, move, last))
             start, watched.moves = end, []
             yield report

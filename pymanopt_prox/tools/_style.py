@@ -21,6 +21,8 @@ CHARACTERS, HANDLE = 15, 8
 def axes_or_new(ax: Axes | None) -> Axes:
     """Return ``ax``, or the axes of a new pyplot figure."""
     if ax is not None:
+        if not hasattr(ax, "plot"):
+            raise TypeError(f"ax must be Matplotlib axes, got {type(ax).__name__}")
         return ax
     try:
         from matplotlib import pyplot
@@ -77,4 +79,4 @@ def add_legend(ax: Axes) -> None:
 def count_ticks(axis: Any) -> None:
     """Keep the ticks of a linear axis at whole numbers."""
     if axis.get_scale() == "linear":
-        axis.get_major_locator().set_params(integer=True)
+        axis.get_major_locator().set_params(integer=True, min_n_ticks=1)

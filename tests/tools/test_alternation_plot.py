@@ -133,10 +133,57 @@ def test_any_problem_in_two_variables_ends_where_the_run_does(problem):
     assert np.abs(tips - end).max(axis=1).min() < 1e-12
 
 
-def test_a_cost_may_be_undefined_in_the_picture():
+def test_the_kink_is_drawn_where_the_prox_leaves_nothing_to_do():
+    problem = CompositeProblem(LeastSquares(np.eye(2), [2, 0.3]), L1(1.0))
+    (*_, tangent, _), lines = drawn(problem, [-1, 2], step_size=1)
+    first, second = lines["manifold found"].T
+    assert len(tangent) == 0 and not second.any() and np.ptp(first) > 3
+
+
+@pytest.mark.parametrize(
+    ("manifold", "cost", "term", "start"),
+    [
+        (
+            manifolds.Product([manifolds.Euclidean(1)] * 2),
+            lambda a, b: ((a - 1) ** 2 + (b + a / 4) ** 2)[0],
+            Blocks([L1(1.0), L1(1.0)]),
+            [np.array([2.0]), np.array([1.0])],
+        ),
+        (
+            manifolds.ComplexEuclidean(1),
+            lambda z: anp.real((z - 2j) * anp.conj(z - 2j))[0],
+            L1(1.0),
+            np.array([1 + 0j]),
+        ),
+    ],
+    ids=["product", "complex"],
+)
+def test_points_that_are_no_real_vectors_have_contours(manifold, cost, term, start):
+    problem = CompositeProblem(smooth(manifold, cost), term)
+    ax = plot_alternation(problem, start, ax=Figure().subplots())
+    vertices = [path.vertices for path in ax.collections[0].get_paths()]
+    level = max(vertices, key=len)
+    points = [
+        [x[:1], x[1:]] if isinstance(start, list) else x[:1] + 1j * x[1:] for x in level
+    ]
+    costs = [problem.cost(point) for point in points]
+    assert len(costs) > 20 and np.ptp(costs) < 0.02 * np.mean(costs)
+
+
+def test_where_a_cost_is_undefined_is_shaded():
     cost = smooth(manifolds.Euclidean(2), lambda x: x @ x - anp.sum(anp.log(x)))
-    (forward, *_), _ = drawn(CompositeProblem(cost, L1(3.0)), [3, 0.1])
-    assert (forward[:, 0] > 0).all()
+    problem = CompositeProblem(cost, L1(3.0))
+    ax = plot_alternation(problem, [3, 0.1], ax=Figure().subplots())
+    shaded = np.vstack([path.vertices for path in ax.collections[-1].get_paths()])
+    assert len(shaded) > 20 and (shaded.min(axis=1) < 0.05).all()
+
+
+def test_a_failed_run_is_drawn_with_a_warning():
+    problem = CompositeProblem(LeastSquares(np.diag([1, 3]), [2, 0.3]), L1(0.1))
+    options = {"step_size": 0.5, "iterations": 8, "acceleration": TrustRegions()}
+    with pytest.warns(UserWarning, match="The run failed.*step_size"):
+        (forward, *_), _ = drawn(problem, [-1, 0.1], **options)
+    assert 0 < len(forward) < 8
 
 
 @pytest.mark.parametrize(

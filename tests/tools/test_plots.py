@@ -1,16 +1,17 @@
 import dataclasses
 import sys
 
+import autograd.numpy as anp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from pymanopt.manifolds import Euclidean, Product
+from pymanopt.manifolds import ComplexEuclidean, Euclidean, Product
 
 from pymanopt_prox import CompositeProblem, solve, tools
 from pymanopt_prox.experiments._runs import parabola
 from pymanopt_prox.losses import LeastSquares, MatrixCompletion
-from pymanopt_prox.optimizers import ProximalGradient
+from pymanopt_prox.optimizers import AugmentedLagrangian, ProximalGradient
 from pymanopt_prox.regularizers import L1, Blocks, NuclearNorm, PositiveSemidefinite
 from tests.applications import smooth
 
@@ -167,6 +168,36 @@ def test_rank_in_place_of_dimension(term, ax):
     assert ax.lines[0].get_ydata()[-1] == 2
 
 
+def complex_spectrum():
+    def cost(z):
+        return anp.sum(anp.real((z - 1j * SPECTRUM) * anp.conj(z - 1j * SPECTRUM))) / 2
+
+    return smooth(ComplexEuclidean(3, 3), cost)
+
+
+def test_the_rank_of_complex_matrices(ax):
+    problem = CompositeProblem(complex_spectrum(), NuclearNorm(1.0))
+    comparison = tools.compare(problem, {"a": ProximalGradient()})
+    tools.plot_dimension(comparison, ax=ax, rank=True)
+    assert ax.lines[0].get_ydata()[-1] == 2
+    assert all(tick == round(tick) for tick in ax.get_yticks())
+
+
+def test_runs_without_a_dimension_are_said_to_have_none(ax):
+    loss = LeastSquares(np.eye(3), SPECTRUM)
+    problem = CompositeProblem(loss, L1(0.1) + NuclearNorm(1.0))
+    tools.plot_dimension(tools.compare(problem, {"a": AugmentedLagrangian()}), ax=ax)
+    assert "No run" in ax.texts[0].get_text()
+
+
+@pytest.mark.parametrize("plot", PLOTS)
+def test_arguments_of_the_wrong_kind_are_named(plot, comparison, ax):
+    with pytest.raises(TypeError, match=r"comparisons? must be what compare returned"):
+        plot(comparison.traces["FISTA"].result, ax=ax)
+    with pytest.raises(TypeError, match="ax must be"):
+        plot(comparison, ax=ax.figure)
+
+
 def test_rank_needs_one(comparison, ax):
     with pytest.raises(ValueError, match="rank=True"):
         tools.plot_dimension(comparison, ax=ax, rank=True)
@@ -196,6 +227,7 @@ def pair_of_vectors():
         (LeastSquares(np.eye(3), [-4, 0.5, 2]), L1(1.0), "entry", [3, 0, 1]),
         (LeastSquares(np.eye(3), SPECTRUM), NuclearNorm(1.0), "singular value", [3, 1]),
         (MatrixCompletion(SPECTRUM), NuclearNorm(1.0), "singular value", [3, 1]),
+        (complex_spectrum(), NuclearNorm(1.0), "singular value", [3, 1]),
         (pair_of_vectors(), Blocks([L1(1.0), None]), "entry", [0, 0, 3]),
         (
             LeastSquares(np.eye(200), 3.0 * (np.arange(200) == 150)),
@@ -213,6 +245,26 @@ def test_support_shows_sizes_and_leaves_zeros_blank(loss, term, label, last, ax)
     np.testing.assert_allclose(sizes.filled(0)[:, -1], last, atol=1e-7)
     assert np.ma.getmaskarray(sizes)[:, -1].tolist() == [size == 0 for size in last]
     ax.figure.draw_without_rendering()
+
+
+def test_no_entry_of_a_long_log_falls_between_the_pixels(ax):
+    result = solve(CompositeProblem(LeastSquares(np.eye(2), [1, 1]), L1(0.5)))
+    points = np.zeros((600, 3000))
+    points[0], points[301, 1234], points[-1, 7] = 1, 2, 3
+    log = {"iterations": {"iteration": range(1, 601), "point": points}}
+    tools.plot_support(dataclasses.replace(result, log=log), ax=ax)
+    sizes = ax.images[0].get_array()
+    assert sizes.shape == (150, 150) and "20 to a row" in ax.get_ylabel()
+    assert sizes.count() == 152 and (sizes[1234 // 20, 75], sizes[0, -1]) == (2, 3)
+
+
+def test_singular_values_fade_in_the_method_of_multipliers(ax):
+    rng = np.random.default_rng(0)
+    target = rng.normal(size=(8, 2)) @ rng.normal(size=(2, 7))
+    problem = CompositeProblem(LeastSquares(np.eye(8), target), NuclearNorm(1.0))
+    result = AugmentedLagrangian(verbosity=0, log_verbosity=1).run(problem)
+    sizes = tools.plot_support(result, ax=ax).images[0].get_array()
+    assert sizes.shape[0] == 7 and sizes[2:, -1].max() < 1e-6 < sizes[1, -1]
 
 
 def test_support_of_a_run_that_stays_at_zero(ax):
