@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-import pymanopt
 from pymanopt.manifolds import Sphere, Stiefel
 
+from benchmarks._curved_cases import quadratic
 from pymanopt_prox import CompositeProblem
 from pymanopt_prox.experiments._problems import logistic_data, trace_norm_data
 from pymanopt_prox.losses import LeastSquares, Logistic
@@ -40,14 +40,8 @@ def _sparse_pca(manifold, variables: int, weight: float, seed: int) -> Composite
     A = np.random.default_rng(seed).standard_normal((40, variables))
     A -= A.mean(axis=0)
     A /= np.linalg.norm(A, axis=0)
-    covariance, function = A.T @ A, pymanopt.function.numpy(manifold)
-    smooth = pymanopt.Problem(
-        manifold,
-        function(lambda x: -np.vdot(x, covariance @ x)),
-        euclidean_gradient=function(lambda x: -2 * covariance @ x),
-        euclidean_hessian=function(lambda x, vector: -2 * covariance @ vector),
-    )
-    return CompositeProblem(smooth, L1(weight))
+    hessian = -2 * (A.T @ A)
+    return CompositeProblem(quadratic(manifold, lambda x: hessian @ x), L1(weight))
 
 
 def sphere(seed: int) -> CompositeProblem:

@@ -43,6 +43,10 @@ class Source(NamedTuple):
     follower: TruncatedSvd | None = None
 
 
+def _relative_damping(s: Array, slope: float) -> float:
+    return RELATIVE_DAMPING * (slope / len(s) ** 0.5)
+
+
 @stored("Rank", "_restored")
 class Rank(Piece, Kinked, Preconditioned, Approximated):
     r""":class:`FixedRank`, for a problem whose points are factored.
@@ -59,8 +63,6 @@ class Rank(Piece, Kinked, Preconditioned, Approximated):
         factors: A point of this rank.
         source: Where it came from, if it is a prox output.
     """
-
-    _damps_core = False
 
     def __init__(
         self, weight: float, factors: FactoredMatrix, source: Source | None = None
@@ -138,8 +140,7 @@ class Rank(Piece, Kinked, Preconditioned, Approximated):
         self, coordinates: Factors, diagonal: Numbers, slope: float
     ) -> Multiplier:
         _, s, _ = coordinates
-        relative = RELATIVE_DAMPING * (slope / len(s) ** 0.5)
-        return Damping(s, diagonal, relative, self._damps_core)
+        return Damping(s, diagonal, _relative_damping(s, slope))
 
     def precondition(
         self, system: NewtonSystem, diagonal: Numbers, memory: Memory
@@ -187,8 +188,12 @@ class Rank(Piece, Kinked, Preconditioned, Approximated):
 class DenseRank(Rank, Differentiable):
     """:class:`FixedRank`, for a problem whose points are arrays."""
 
-    # Unlike a completion's, its loss may have no curvature within the spans.
-    _damps_core = True
+    def damping(
+        self, coordinates: Factors, diagonal: Numbers, slope: float
+    ) -> Multiplier:
+        # Unlike a completion's, its loss may have no curvature within the spans.
+        _, s, _ = coordinates
+        return Damping(s, diagonal, _relative_damping(s, slope), within=True)
 
     def coordinates(self, point: Array | FactoredMatrix) -> Factors:
         # The usual argument is the prox output, whose SVD is known.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,13 @@ from pymanopt_prox._core.status import Status
 from pymanopt_prox._forms.proximal import ProximalForm
 from pymanopt_prox._linalg.types import Array, ManifoldPoint
 from pymanopt_prox.problem import CompositeProblem
-from pymanopt_prox.tools._canvas import Globe, Plane, draw_unit_circle, value_or_inf
+from pymanopt_prox.tools._canvas import (
+    Cost,
+    Globe,
+    Plane,
+    draw_unit_circle,
+    value_or_inf,
+)
 from pymanopt_prox.tools._stages import Stages, WatchedAlternation
 from pymanopt_prox.tools._style import add_legend, axes_or_new
 
@@ -69,11 +75,10 @@ def plot_alternation(
     if result.status not in (Status.CONVERGED, Status.MAX_ITERATIONS):
         warnings.warn(f"The run failed. {result.stopping_criterion}", stacklevel=2)
 
-    loss, term, space = form.loss, form.term(), form.loss.space
+    space = form.loss.space
 
     def cost(entries: Array) -> float:
-        point = space.validate("point", space.present(entries.reshape(space.shape)))
-        return loss.at(point).value + term.evaluate(point)
+        return problem.cost(space.present(entries.reshape(space.shape)))
 
     paths = list(map(_corners, stages))
     iterates = np.array([stages[0].start, *(stage.end for stage in stages)])
@@ -114,9 +119,7 @@ def _corners(stage: Stages) -> Array:
     return np.array([stage.start, stage.forward, stage.proximal, *later])
 
 
-def _draw_kinks(
-    ax: Axes, canvas: Plane, stages: Sequence[Stages], cost: Callable[[Array], float]
-) -> None:
+def _draw_kinks(ax: Axes, canvas: Plane, stages: Sequence[Stages], cost: Cost) -> None:
     """Draw the curves that the prox found, where ``F`` is finite."""
     label = "manifold found"
     for stage in stages:

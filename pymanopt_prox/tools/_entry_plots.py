@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pymanopt.manifolds import FixedRankEmbedded
 
+from pymanopt_prox._linalg.decompositions import singular_values
+from pymanopt_prox._linalg.norms import EPSILON
 from pymanopt_prox._linalg.types import Array, ManifoldPoint
 from pymanopt_prox.manifolds import FactoredMatrix
 from pymanopt_prox.manifolds._complex_rank import ComplexRank
@@ -140,5 +142,5 @@ def _singular_values(point: ManifoldPoint, exact: bool) -> Array:
     """Return them; of a point whose rank is ``exact``, without the rounding errors."""
     if hasattr(point, "vt"):
         return point.s
-    values = np.linalg.svd(point, compute_uv=False)
-    return values[: np.linalg.matrix_rank(point)] if exact else values
+    values = singular_values(point)
+    return values[values > EPSILON * max(point.shape) * values[0]] if exact else values

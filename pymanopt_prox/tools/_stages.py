@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from pymanopt.optimizers.optimizer import Optimizer
 
-from pymanopt_prox._core.layout import assemble, leaves
 from pymanopt_prox._core.objective import Iterate, Proposal
 from pymanopt_prox._core.piece import Crossing, Piece
 from pymanopt_prox._core.restriction import Restriction
 from pymanopt_prox._linalg.types import Array, ManifoldPoint, TangentVector
+from pymanopt_prox.manifolds._sampling import seeded
 from pymanopt_prox.optimizers import AlternatingNewton
 from pymanopt_prox.optimizers._acceleration import Acceleration, Model
 from pymanopt_prox.optimizers._direction import StepScales
@@ -75,10 +75,9 @@ class Stages:
 def _kink(proposal: Proposal) -> Move | None:
     if (piece := proposal.piece) is None or piece.manifold.dim != 1:
         return None
-    # Pymanopt's random tangent vectors would draw on the user's global generator.
-    at, normal = piece.coordinates(proposal.point), np.random.default_rng(0).normal
-    noise = assemble(at, [normal(size=np.shape(leaf)) for leaf in leaves(at)])
-    return Move(piece, at, piece.manifold.projection(at, noise))
+    at = piece.coordinates(proposal.point)
+    with seeded(0):
+        return Move(piece, at, piece.manifold.random_tangent_vector(at))
 
 
 class _WatchedRestriction(Restriction):
