@@ -62,6 +62,13 @@ def test_terms_with_one_step_for_all_entries(term, loss, flaw):
     )
 
 
+@pytest.mark.parametrize("seed", [1865, 7956])
+def test_an_own_cost_whose_first_hessian_is_that_of_a_face(seed):
+    method, case, result = run_case(seed)
+    assert (method, case.loss, case.term) == ("fista", "own", "simplex")
+    assert result.converged and excess(case, result) < ACCURACY
+
+
 def survey(seeds):
     outcomes, errors = Counter(), []
     for seed in seeds:

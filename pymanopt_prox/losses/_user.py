@@ -82,6 +82,10 @@ class OwnCost(Outer, Opaque):
 
     def curvature(self, smooth: Evaluation[Array]) -> float:
         at, scales = _at(smooth), smooth.loss.scales
+        if np.shape(scales) not in ((), at.argument.shape):
+            # They are measured units of a face, in which the curvature is 1. The probe
+            # below moves the whole point, and would need those of all entries.
+            return 1.0
         if slope := magnitude(at.gradient, 1 / scales):
             length = magnitude(at.argument, scales) or abs(smooth.value) / slope or 1.0
             direction = -length * (at.gradient / slope) / scales**2
